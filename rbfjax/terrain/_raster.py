@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfjax._extras import require
 from rbfjax._files import PathLike, atomic_write, readable
+from rbfjax.terrain._ground import checked_crs
 from rbfjax.terrain._srtm import is_tile, unpack_tile
 
 MAX_CELLS = 2**28
@@ -33,6 +34,14 @@ class Raster:
     x: np.ndarray
     y: np.ndarray
     crs: str | None = None
+
+    def __post_init__(self) -> None:
+        shapes = np.shape(self.values), np.shape(self.y), np.shape(self.x)
+        if len(shapes[0]) != 2 or shapes[1:] != (shapes[0][:1], shapes[0][1:]):
+            raise ValueError(
+                "values, y and x have shapes {}, {} and {}; they must be (rows, columns), "
+                "(rows,) and (columns,)".format(*shapes)
+            )
 
 
 def read(path: PathLike) -> Raster:
@@ -101,7 +110,7 @@ def _first_band(dataset: Any, path: Path) -> Raster:
         raise ValueError(f"{path} holds complex numbers, which are not heights")
     values = dataset.read(1, masked=True).astype(np.float64).filled(np.nan)
     values[np.isinf(values)] = np.nan
-    _void_undeclared(values, path)
+    void_undeclared(values, path)
     if (dataset.scales[0], dataset.offsets[0]) != (1, 0):
         values = values * dataset.scales[0] + dataset.offsets[0]
     if grid.is_identity and dataset.driver == "GTiff":
@@ -113,7 +122,7 @@ def _first_band(dataset: Any, path: Path) -> Raster:
     return Raster(values, x, y, _crs_name(dataset.crs))
 
 
-def _void_undeclared(values: np.ndarray, path: Path) -> None:
+def void_undeclared(values: np.ndarray, path: PathLike) -> None:
     """Blank the usual markers of a void, which converters often keep while dropping the tag."""
     marked = np.abs(values) > 1e37
     lowest = np.fmin.reduce(values, axis=None)
@@ -136,14 +145,18 @@ def _crs_name(crs: Any) -> str | None:
     return ":".join(authority) if authority else crs.to_wkt()
 
 
-def write_geotiff(raster: Raster, path: PathLike, cell: tuple[float, float] | None = None) -> None:
-    """Write a float32 GeoTIFF with NaN as nodata, or a float64 one where float32 loses detail.
+def write(raster: Raster, path: PathLike) -> None:
+    """Write a GeoTIFF with NaN as nodata, in float32 unless that would lose the relief.
 
-    `cell` is the signed step in x and y, which a single row or column cannot tell.
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "hill.tif")
+    >>> write(Raster(np.eye(2), np.array([5.0, 15.0]), np.array([15.0, 5.0]), "EPSG:32631"), path)
+    >>> read(path).crs
+    'EPSG:32631'
     """
     rasterio = require("rasterio", "terrain")
     rows, columns = raster.values.shape
-    dx, dy = cell or (step(raster.x), step(raster.y))
+    dx, dy = step(raster.x), step(raster.y)
     corner = rasterio.Affine(dx, 0, raster.x[0] - dx / 2, 0, dy, raster.y[0] - dy / 2)
     low, high = np.fmin.reduce(raster.values, axis=None), np.fmax.reduce(raster.values, axis=None)
     size = max(abs(low), abs(high))
@@ -157,7 +170,7 @@ def write_geotiff(raster: Raster, path: PathLike, cell: tuple[float, float] | No
             width=columns,
             count=1,
             dtype=dtype,
-            crs=raster.crs,
+            crs=raster.crs and checked_crs(raster.crs),
             transform=corner,
             nodata=np.nan,
             tiled=True,
@@ -175,4 +188,7 @@ def step(centres: np.ndarray) -> float:
     """The signed distance from one cell centre to the next."""
     if len(centres) < 2:
         raise ValueError("the raster is one cell across; it needs at least two rows and columns")
-    return float(centres[-1] - centres[0]) / (len(centres) - 1)
+    size = float(centres[-1] - centres[0]) / (len(centres) - 1)
+    if not np.abs(np.diff(centres) - size).max() < 0.01 * abs(size):
+        raise ValueError("the raster's x and y must be evenly spaced; resample it")
+    return size
