@@ -1,0 +1,64 @@
+"""Working through long arrays a block at a time, in bounded memory."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# Array elements in a block: what fits a processor's cache, and what keeps an accelerator busy.
+CPU_BLOCK = 2**18
+ACCELERATOR_BLOCK = 2**25
+
+
+def count_rows(rows: Any) -> int:
+    return jax.tree.leaves(rows)[0].shape[0]
+
+
+def into_blocks(rows: Any, size: int, mode: str = "edge") -> Any:
+    """Reshape each leaf (n, ...) to equal blocks (count, at most size, ...), padding the last."""
+    total = count_rows(rows)
+    count = -(-total // size)
+    size = -(-total // count)
+
+    def cut(leaf: Any) -> Any:
+        padding = [(0, count * size - total)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode=mode).reshape(count, size, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows)
+
+
+def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
+    """`function(rows)` for a function that treats rows apart and holds `cost` elements for each.
+
+    Reverse mode computes each block again, so its memory is bounded too.
+    """
+    total = count_rows(rows)
+
+    def run(budget: int, rows: Any) -> Any:
+        size = max(1, budget // max(cost, 1))
+        if total <= size:
+            return function(rows)
+        results = lax.map(jax.checkpoint(function, prevent_cse=False), into_blocks(rows, size))
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:total], results)
+
+    if total * cost <= CPU_BLOCK:
+        return function(rows)
+    return lax.platform_dependent(
+        rows, cpu=partial(run, CPU_BLOCK), default=partial(run, ACCELERATOR_BLOCK)
+    )
+
+
+def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, size: int) -> Any:
+    """`function(rows, weights)` for a weighted sum over rows, `size` of them at a time."""
+    if count_rows(rows) <= size:
+        return function(rows, weights)
+    blocks = into_blocks(rows, size), into_blocks(weights, size, mode="constant")
+    term = jax.checkpoint(lambda block: function(*block), prevent_cse=False)
+    first = jax.tree.map(lambda leaf: leaf[0], blocks)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, first))
+    return lax.scan(
+        lambda sums, block: (jax.tree.map(jnp.add, sums, term(block)), None), zeros, blocks
+    )[0]

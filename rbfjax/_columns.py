@@ -1,0 +1,24 @@
+"""Values of any shape, real or complex, as the real columns that the numerics work on."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def to_columns(values: Any) -> Any:
+    """(n, *out) to real (n, columns), with imaginary parts after real ones. NumPy stays NumPy."""
+    flat = values.reshape(values.shape[0], math.prod(values.shape[1:]))
+    if not jnp.iscomplexobj(flat):
+        return flat
+    concatenate = np.concatenate if isinstance(flat, np.ndarray) else jnp.concatenate
+    return concatenate([flat.real, flat.imag], axis=1)
+
+
+def from_columns(columns: Array, output_shape: tuple[int, ...], is_complex: bool) -> Array:
+    """Real (n, columns, ...) back to (n, *out, ...)."""
+    if is_complex:
+        columns = lax.complex(*jnp.split(columns, 2, axis=1))
+    return columns.reshape(columns.shape[:1] + output_shape + columns.shape[2:])

@@ -1,0 +1,31 @@
+"""`jax.jit`, with the compiler settings that suit long elementwise arithmetic."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+# XLA stops at 256-bit vectors unless told otherwise; processors without wider ones ignore this.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def tuned_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function, with our settings when it is the outermost, as JAX requires."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        nested = jax.jit(function, static_argnames=static_argnames)
+        outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=_OPTIONS)
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            chosen = outermost if get_opaque_trace_state() == _UNTRANSFORMED else nested
+            return chosen(*args, **kwargs)
+
+        return call
+
+    return decorate

@@ -1,0 +1,84 @@
+"""The elementary functions that kernels spend their time in."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+# ln 2 in two parts, the first short enough that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+def _power_of_two(exponent: Array) -> Array:
+    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+
+
+def _series_log(x: Array) -> Array:
+    exponent = (lax.bitcast_convert_type(x, jnp.int64) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    power = _power_of_two(exponent)
+    z = (x - power) / (x + power)
+    series = _horner([2 / (2 * k + 1) for k in range(10)], z * z)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + z * series
+
+
+def _series_exp(x: Array) -> Array:
+    # The exponent field of this lower bound is zero, so the result underflows to exactly 0.
+    x = jnp.maximum(x, -_EXPONENT_BIAS * math.log(2))
+    exponent = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    remainder = x - exponent * _LN2_HIGH - exponent * _LN2_LOW
+    series = _horner([1 / math.factorial(k) for k in range(13)], remainder)
+    return series * _power_of_two(exponent.astype(jnp.int32).astype(jnp.int64))
+
+
+def _fastest(
+    series: Callable[[Array], Array], builtin: Callable[[Array], Array], x: Array
+) -> Array:
+    """On a CPU in float64 the series vectorises far better; its bit tricks do not port to TPUs."""
+    if x.dtype != jnp.float64:
+        return builtin(x)
+    return lax.platform_dependent(x, cpu=series, default=builtin)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of x > 0, and something finite at 0."""
+    return _fastest(_series_log, jnp.log, jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+
+
+log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """The exponential of x <= 0."""
+    return _fastest(_series_exp, jnp.exp, x)
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, and 0 at 0."""
+    # Autodiff also visits the branch not taken, so keep zero out of the division.
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+@jax.custom_jvp
+def root(x: Array) -> Array:
+    """The square root, with derivatives of 0 at 0."""
+    return jnp.sqrt(x)
+
+
+root.defjvps(lambda tangent, value, _: tangent * (0.5 * reciprocal(value)))

@@ -1,0 +1,121 @@
+"""The front door for fitting: checks the input, picks a method and reports the outcome."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from rbfjax._arrays import as_points, require_finite
+from rbfjax._dense import Dense
+from rbfjax._fitting.exact import fit_exact
+from rbfjax._fitting.least_squares import fit_least_squares
+from rbfjax._fitting.limits import require_room
+from rbfjax._fitting.problem import Problem, pose
+from rbfjax._fitting.repeats import merge_repeats
+from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._kernels import KernelLike
+from rbfjax._options import check_choice, check_epsilon
+from rbfjax._points import is_traced
+from rbfjax._status import Status, nan_if_failed, warn
+
+MOST_POINTS_FOR_AUTO_DENSE = 2000
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    kernel: KernelLike = "thin_plate_spline",
+    epsilon: ArrayLike | str | None = None,
+    degree: int | None = None,
+    smoothing: ArrayLike | str = 0.0,
+    centers: ArrayLike | None = None,
+    method: str = "auto",
+    scale: ArrayLike | str | None = None,
+    missing: str = "raise",
+) -> Any:
+    """Fit a smooth function to values y (n, *out) at points x (n, d), or (n,) in one dimension.
+
+    Args:
+        x: The points. Give map coordinates as float64 NumPy arrays, even when JAX is in float32.
+        y: The values, real or complex.
+        kernel: A kernel's name, or a JAX function of the distance times `epsilon`.
+        epsilon: The inverse width. By default it follows from the spacing of the points, or is 1
+            for kernels with no shape. With `centers`, it may be one a centre.
+        degree: Of the polynomial added to the sum; -1 for none. By default, the kernel's own.
+        smoothing: Added to the diagonal: one number, or one a point. 0 passes through the data.
+        centers: Other centres (m, d) than the points, fitted by least squares.
+        method: "dense" for the exact global solve, "lstsq" for its pseudo-inverse, "local" for
+            smoothly blended local fits at a cost linear in n. "auto" is dense up to 2,000 points
+            and local above, where local applies.
+        scale: Divides each axis before distances are taken: (d,), or a (d, d) matrix.
+        missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
+
+    Returns:
+        A model: an immutable pytree, called with points (..., d). Under `jax.jit` a failed fit
+        cannot raise, so it gives NaN, and `model.status` says why.
+
+    >>> model = fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0.0, 1.0, 1.0, 3.0])
+    >>> print(f"{model([0.5, 0.5]):.2f}")
+    1.25
+    """
+    check_choice("method", method, ("auto", "dense", "lstsq", "local"))
+    problem = pose(
+        x, y, kernel=kernel, degree=degree, smoothing=smoothing, scale=scale, missing=missing
+    )
+    return reported(fit_problem(problem, epsilon, centers, method))
+
+
+def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
+    """The model for a checked problem, with its status set but not yet acted on."""
+    if centers is not None:
+        return _fit_centers(problem, epsilon, centers, method)
+    if epsilon is not None:
+        if np.ndim(epsilon):
+            raise ValueError(
+                f"epsilon must be one number, not of shape {np.shape(epsilon)}; "
+                "for one a centre pass centers= too, and for one an axis use scale="
+            )
+        epsilon = check_epsilon(epsilon, len(problem.x))
+
+    count = len(problem.x)
+    require_room(
+        count,
+        problem.dtype,
+        copies=6 if method == "lstsq" else 3,
+        what=f"a dense fit of {count:,} points",
+        way_out="use method='local', or fewer centres with centers=",
+    )
+    if method != "lstsq":
+        problem = merge_repeats(problem)
+    if epsilon is None:
+        epsilon = default_epsilon(problem.kernel, problem.stretched(problem.x))
+    return fit_exact(problem, epsilon, "pseudo-inverse" if method == "lstsq" else None)
+
+
+def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> Dense:
+    if method == "local":
+        raise ValueError("centers= makes a least-squares fit, not a local one; leave out method=")
+    points = as_points("centers", centers, problem.x.shape[1])
+    require_finite("centers", points)
+    count = len(points)
+    require_room(count, problem.dtype, 16, f"a fit of {count:,} centers", "use fewer centers")
+    if epsilon is None:
+        spaced = points if count > 1 else problem.x
+        epsilon = default_epsilon(problem.kernel, problem.stretched(spaced))
+    return fit_least_squares(problem, points, check_epsilon(epsilon, count))
+
+
+def reported(model: Any) -> Any:
+    """Act on a new model's status: warn or raise if it can be seen, and else let failure be NaN."""
+    if is_traced(model):
+        return replace(model, weights=nan_if_failed(model.weights, model.code))
+    if model.status >= Status.INACCURATE and not np.isfinite(model.weights).all():
+        raise np.linalg.LinAlgError(
+            "the system is singular or overflows; add smoothing, use the kernel's default degree, "
+            "bring the distances nearer to 1 with scale=, or try method='lstsq'"
+        )
+    if model.status != Status.OK:
+        warn(model.status)
+    return model

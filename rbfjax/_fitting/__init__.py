@@ -1,0 +1,1 @@
+"""From data to a model: checks and merging on the host, then a compiled solve."""

@@ -1,0 +1,159 @@
+"""Fitting centres other than the points, in memory that does not grow with the points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbfjax._arrays import in_precision
+from rbfjax._blocks import into_blocks, sum_blocks
+from rbfjax._columns import to_columns
+from rbfjax._compile import tuned_jit
+from rbfjax._dense import Dense
+from rbfjax._fitting.exact import Setting, tolerance
+from rbfjax._fitting.problem import Problem
+from rbfjax._kernels import find_kernel
+from rbfjax._points import Points, is_traced, matmul, metric_of, place
+from rbfjax._status import Status
+from rbfjax._sums import kernel_matrix
+
+_LEAST_BLOCK_ROWS = 8192
+
+# Rows of the design matrix and of the values, from rows of the data and their weights.
+Design = Callable[[Any, Array], tuple[Array, Array]]
+
+
+def fit_least_squares(problem: Problem, centers: Any, epsilon: Any) -> Dense:
+    """Minimise the squared errors plus smoothing times the squared weights.
+
+    With one smoothing a point, each squared error is divided by its own instead.
+    """
+    smoothing = problem.smoothing
+    if smoothing.ndim and not is_traced(smoothing) and 0 == smoothing.min() < smoothing.max():
+        raise ValueError(
+            "with centers=, smoothing given a point must be positive at every point, since each "
+            f"error is divided by it, but it is 0 in row {problem.rows[smoothing.argmin()]}"
+        )
+    setting, values = Setting.of(problem, epsilon), in_precision(problem.y, problem.dtype)
+    if setting.points.residue is None:
+        placed = place(centers, problem.dtype)
+    else:
+        placed = Points.split(centers, problem.dtype)
+        if placed.residue is None:
+            placed = Points(placed.rounded, jnp.zeros_like(placed.rounded))
+    has_ridge = is_traced(smoothing) or bool(smoothing.any())
+    return _fit(setting, placed, values, has_ridge=has_ridge)
+
+
+@tuned_jit("has_ridge")
+def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> Dense:
+    kernel, metric = find_kernel(setting.kernel), metric_of(setting.scale)
+    basis, change = setting.polynomial_basis()
+    columns = to_columns(values)
+    (count, terms), size = basis.shape, len(centers.rounded)
+
+    def kernels(points: Points) -> Array:
+        return kernel_matrix(kernel, points, centers, setting.epsilon, metric)
+
+    # Polynomial columns as large as the kernel's are never the ones that rounding hides.
+    sample = kernels(setting.points.at(slice(None, None, max(1, count // 256))))
+    balance = lax.stop_gradient(abs(sample).max() * count**0.5)
+    balance = jnp.where(balance > 0, balance, 1)
+
+    least = setting.smoothing.min()
+    is_uniform = setting.smoothing == least
+    trust = jnp.sqrt(jnp.where(is_uniform, 1, least / jnp.where(is_uniform, 1, setting.smoothing)))
+    trust = jnp.broadcast_to(trust, (count,))
+
+    def design(rows: tuple[Points, Array, Array], trust: Array) -> tuple[Array, Array]:
+        points, basis, columns = rows
+        matrix = jnp.concatenate([kernels(points), balance * basis], axis=1)
+        return trust[:, None] * matrix, trust[:, None] * columns
+
+    rows = (setting.points, basis, columns)
+    if count < size + terms and not has_ridge:
+        matrix = kernels(setting.points)
+        # Only weights count towards the least norm, so the polynomial takes all that it can.
+        taken = matmul(basis.T, matrix)
+        wide = jnp.concatenate([matrix - matmul(basis, taken), balance * basis], axis=1)
+        solution, lost = _least_norm(wide, columns)
+        weights = solution[:size]
+        coefficients = balance * solution[size:] - matmul(taken, weights)
+    else:
+        ridge = jnp.where(jnp.arange(size + terms) < size, least, 0)
+        solution, lost = _least_squares(design, rows, trust, ridge)
+        weights, coefficients = solution[:size], balance * solution[size:]
+
+    code = jnp.where((basis == 0).all(0).any(), Status.DEGENERATE, Status.OK)
+    is_truncated = (lost > tolerance(columns, setting.degree) * count**0.5).any()
+    code = jnp.where(is_truncated, Status.TRUNCATED, code)
+    code = jnp.where(jnp.isfinite(solution).all(), code, Status.INACCURATE)
+    return setting.model(centers, weights, matmul(change, coefficients), values, code)
+
+
+def _decompose(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """The least-norm solution; R with R'R = (A'A)⁺; and what of the targets rounding hid.
+
+    That last is counted only if most directions were lost, as a few are lost to repeated centres.
+    """
+    left, sizes, right = jnp.linalg.svd(matrix, full_matrices=False)
+    kept = sizes > _cutoff(matrix) * sizes[0]
+    whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * right
+    components = matmul(left.T, targets)
+    lost = jnp.linalg.norm(components * ~kept[:, None], axis=0) * (kept.mean() < 0.5)
+    return matmul(whitener.T, components), whitener, lost
+
+
+def _cutoff(matrix: Array) -> Any:
+    return jnp.finfo(matrix.dtype).eps * 2 * max(matrix.shape) ** 0.5
+
+
+@jax.custom_jvp
+def _least_norm(matrix: Array, targets: Array) -> tuple[Array, Array]:
+    """Applying the decomposition in steps is more accurate than forming the pseudo-inverse."""
+    solution, _, lost = _decompose(matrix, targets)
+    return solution, lost
+
+
+@_least_norm.defjvp
+def _least_norm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    (matrix, targets), (matrix_step, targets_step) = primals, tangents
+    solution, lost = _least_norm(matrix, targets)
+    inverse = jnp.linalg.pinv(matrix, _cutoff(matrix))
+    # Golub and Pereyra's derivative, applied to vectors, which keeps far more digits.
+    turned = matmul(matrix_step.T, matmul(inverse.T, solution))
+    missed = matmul(inverse.T, matmul(matrix_step.T, targets - matmul(matrix, solution)))
+    moved = targets_step - matmul(matrix_step, solution) - matmul(matrix, turned) + missed
+    change = matmul(inverse, moved) + turned
+    return (solution, lost), (change, jnp.zeros_like(lost))
+
+
+def _least_squares(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:
+    """Reduce the rows to a triangle by QR, block by block; differentiate the normal equations."""
+    size, width = len(ridge), rows[-1].shape[1]
+    block = max(_LEAST_BLOCK_ROWS, 4 * size)
+
+    def absorb(triangle: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
+        stacked = jnp.concatenate([triangle, jnp.concatenate(design(*block), axis=1)])
+        return jnp.linalg.qr(lax.stop_gradient(stacked), mode="r")[:size], None
+
+    start = jnp.pad(jnp.diag(jnp.sqrt(lax.stop_gradient(ridge))), ((0, 0), (0, width)))
+    blocks = into_blocks(rows, block), into_blocks(trust, block, mode="constant")
+    triangle = lax.stop_gradient(lax.scan(absorb, start, blocks)[0])
+    solution, whitener, lost = _decompose(triangle[:, :size], triangle[:, size:])
+
+    def slope(solution: Array) -> Array:
+        def of_block(rows: Any, trust: Array) -> Array:
+            matrix, targets = design(rows, trust)
+            return matmul(matrix.T, matmul(matrix, solution) - targets)
+
+        return sum_blocks(of_block, rows, trust, block) + ridge[:, None] * solution
+
+    def invert(normal: Callable[[Array], Array], right: Array) -> Array:
+        return lax.custom_linear_solve(
+            normal, right, lambda _, b: matmul(whitener.T, matmul(whitener, b)), symmetric=True
+        )
+
+    return lax.custom_root(slope, solution, lambda _, found: found, invert), lost

@@ -1,0 +1,47 @@
+"""Running on each device's share of the rows, so that nothing is gathered."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from rbfjax._points import is_traced
+
+
+class Layout(NamedTuple):
+    """How the leading axes of an array are spread over a mesh."""
+
+    mesh: Any
+    spec: PartitionSpec
+
+
+def layout_of(rows: Any) -> Layout | None:
+    """The layout of an array (..., d) that is spread over devices, or None."""
+    if not isinstance(rows, jax.Array) or rows.ndim < 2:
+        return None
+    sharding = jax.typeof(rows).sharding if is_traced(rows) else rows.sharding
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return None
+    mesh, axes = sharding.mesh, tuple(sharding.spec)[: rows.ndim - 1]
+    if any(axes):
+        return Layout(mesh, PartitionSpec(*axes))
+    # A tracer does not tell how it lies along automatic axes; rows are the likely way.
+    is_hidden = is_traced(rows) and set(mesh.axis_types) == {AxisType.Auto}
+    if is_hidden and rows.shape[0] % math.prod(mesh.axis_sizes) == 0:
+        return Layout(mesh, PartitionSpec(mesh.axis_names))
+    return None
+
+
+def on_each_shard(function: Callable[[Any, Any], Any], layout: Layout | None) -> Callable[..., Any]:
+    """`function(shared, rows)`, which treats rows apart, with results laid out like the rows."""
+    if layout is None:
+        return function
+    return jax.shard_map(
+        function,
+        mesh=layout.mesh,
+        in_specs=(PartitionSpec(), layout.spec),
+        out_specs=layout.spec,
+        check_vma=False,
+    )
