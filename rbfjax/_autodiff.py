@@ -1,73 +1,95 @@
-"""How `jax.grad` and `jax.vmap` see a model: by way of its tuned, batched derivatives."""
+"""How `jax.grad` and `jax.vmap` see a model: by way of its tuned, batched derivatives.
 
+A model's jet is one JAX primitive. Rules from `custom_jvp` would be simpler, but some versions of
+JAX strip them from the body of a `scan`, which is where an optimiser calls a model.
+"""
+
+import math
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from rbfjax._jets import Jet
 from rbfjax._points import Points
+from rbfjax._sharding import Layout, layout_of, on_each_shard
 
 _HIGHEST_CLOSED_FORM = 2
 
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_jet(order: int, model: Any, queries: Points) -> Jet:
-    """The model's jet at queries (n, d), for any transformation to work on."""
-    return _batching_jet(order, model, queries)
+_jet = Primitive("rbfjax_jet")
+_jet.multiple_results = True
 
 
-@partial(differentiable_jet.defjvp, symbolic_zeros=True)
-def _jet_jvp(order: int, primals: tuple[Any, Points], tangents: tuple[Any, Points]) -> Any:
-    model, queries = primals
-    if order == _HIGHEST_CLOSED_FORM or any(map(_moves, jax.tree.leaves(tangents[0]))):
-        return _jvp_by_autodiff(order, primals, tangents)
-    # Differentiating a scan strips custom rules from its body, except inside a checkpoint.
-    higher = jax.checkpoint(partial(differentiable_jet, order + 1), prevent_cse=False)
-    jet = higher(model, queries)
-    step = sum(part for part in tangents[1] if part is not None and _moves(part))
-    changes = [(term * jnp.expand_dims(step, range(1, term.ndim - 1))).sum(-1) for term in jet[1:]]
-    return jet[:-1], tuple(changes)
+def differentiable_jet(
+    order: int, model: Any, queries: Points, layout: Layout | None = None
+) -> Jet:
+    """The model's jet at queries (..., d), for any transformation to work on."""
+    columns = math.prod(model.output_shape) * (2 if model.dtype.kind == "c" else 1)
+
+    def on_shard(model: Any, queries: Points) -> Jet:
+        *batch, dimension = queries.rounded.shape
+        flat = jax.tree.map(lambda part: part.reshape(-1, dimension), queries)
+        leaves, structure = jax.tree.flatten((model, flat))
+        jet = _jet.bind(*leaves, structure=structure, order=order, columns=columns)
+        return tuple(term.reshape(*batch, *term.shape[1:]) for term in jet)
+
+    return on_each_shard(on_shard, layout)(model, queries)
 
 
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero)
+def _compute(*leaves: Any, structure: Any, order: int, reversible: bool = False, **_: Any) -> Jet:
+    model, queries = jax.tree.unflatten(structure, leaves)
+    return model._jet(queries, order, reversible)
 
 
-def _jvp_by_autodiff(order: int, primals: Any, tangents: Any) -> Any:
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {i: tangent for i, tangent in enumerate(jax.tree.leaves(tangents)) if _moves(tangent)}
-
-    def jet(changed: dict[int, Any]) -> Jet:
-        merged = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        model, queries = jax.tree.unflatten(structure, merged)
-        return model._jet(queries, order, reversible=True)
-
-    return jax.jvp(jet, ({i: leaves[i] for i in moving},), (moving,))
+def _shapes(*leaves: Any, order: int, columns: int, **_: Any) -> list[Any]:
+    queries = leaves[-1]
+    count, dimension = queries.shape
+    whole = queries.sharding.update(spec=jax.P())
+    return [
+        queries.update(shape=(count, columns) + (dimension,) * k, sharding=whole, weak_type=False)
+        for k in range(order + 1)
+    ]
 
 
-def _batching_jet(order: int, model: Any, queries: Points) -> Jet:
-    """Under `vmap`, mapped queries join the others, so they are blocked and tuned alike."""
+def _jvp(primals: Any, tangents: Any, *, structure: Any, order: int, **_: Any) -> Any:
+    """Along the queries, the next closed form; along anything else, plain autodiff."""
+    model, queries = jax.tree.unflatten(structure, primals)
+    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    if order < _HIGHEST_CLOSED_FORM and min(moving) >= len(jax.tree.leaves(model)):
+        jet = differentiable_jet(order + 1, model, queries)
+        step = sum(moving.values())
+        return jet[:-1], [
+            (t * jnp.expand_dims(step, range(1, t.ndim - 1))).sum(-1) for t in jet[1:]
+        ]
 
-    @custom_vmap
-    def jet(model: Any, queries: Points) -> Jet:
-        return model._jet(queries, order, reversible=False)
+    def jet_of(changed: dict[int, Any]) -> Jet:
+        leaves = [changed.get(i, leaf) for i, leaf in enumerate(primals)]
+        return _compute(*leaves, structure=structure, order=order, reversible=True)
 
-    @jet.def_vmap
-    def mapped(size: int, is_mapped: list[Any], model: Any, queries: Points) -> Any:
-        if any(jax.tree.leaves(is_mapped[0])) or size == 0:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_mapped))
-            each = jax.vmap(lambda m, q: m._jet(q, order, reversible=True), in_axes=axes)
-            return each(model, queries), (True,) * (order + 1)
-        queries = jax.tree.map(
-            lambda part, flag: part if flag else lax.broadcast(part, (size,)), queries, is_mapped[1]
-        )
-        joined = jet(model, jax.tree.map(lambda part: lax.collapse(part, 0, 2), queries))
-        terms = tuple(term.reshape(size, -1, *term.shape[1:]) for term in joined)
-        return terms, (True,) * (order + 1)
+    return jax.jvp(jet_of, ({i: primals[i] for i in moving},), (moving,))
 
-    return jet(model, queries)
+
+def _batch(leaves: Any, axes: Any, *, structure: Any, order: int, **_: Any) -> Any:
+    """Mapped queries join the others, so that they are blocked and tuned alike."""
+    model, queries = jax.tree.unflatten(structure, leaves)
+    held = len(jax.tree.leaves(model))
+    size = next(
+        leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
+    )
+    if size == 0 or any(axis is not None for axis in axes[:held]):
+        each = partial(_compute, structure=structure, order=order, reversible=True)
+        return jax.vmap(each, in_axes=tuple(axes))(*leaves), [0] * (order + 1)
+
+    parts = zip(leaves[held:], axes[held:], strict=True)
+    queries = Points(*(batching.bdim_at_front(part, axis, size) for part, axis in parts))
+    return differentiable_jet(order, model, queries, layout_of(queries.rounded)), [0] * (order + 1)
+
+
+_jet.def_impl(_compute)
+_jet.def_abstract_eval(_shapes)
+mlir.register_lowering(_jet, mlir.lower_fun(_compute, multiple_results=True))
+ad.primitive_jvps[_jet] = _jvp
+batching.primitive_batchers[_jet] = _batch

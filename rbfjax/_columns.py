@@ -17,8 +17,10 @@ def to_columns(values: Any) -> Any:
     return concatenate([flat.real, flat.imag], axis=1)
 
 
-def from_columns(columns: Array, output_shape: tuple[int, ...], is_complex: bool) -> Array:
+def from_columns(
+    columns: Array, output_shape: tuple[int, ...], is_complex: bool, axis: int = 1
+) -> Array:
     """Real (n, columns, ...) back to (n, *out, ...)."""
     if is_complex:
-        columns = lax.complex(*jnp.split(columns, 2, axis=1))
-    return columns.reshape(columns.shape[:1] + output_shape + columns.shape[2:])
+        columns = lax.complex(*jnp.split(columns, 2, axis=axis))
+    return columns.reshape(columns.shape[:axis] + output_shape + columns.shape[axis + 1 :])

@@ -14,7 +14,7 @@ from rbfjax._columns import from_columns
 from rbfjax._compile import tuned_jit
 from rbfjax._jets import Jet
 from rbfjax._points import Points
-from rbfjax._sharding import Layout, layout_of, on_each_shard
+from rbfjax._sharding import Layout, layout_of
 
 
 class Model:
@@ -110,13 +110,8 @@ def _derivative(model: Model, points: Any, order: int) -> Array:
 
 @tuned_jit("order", "layout")
 def _compiled_derivative(model: Model, queries: Points, order: int, layout: Layout | None) -> Array:
-    def compute(model: Model, queries: Points) -> Array:
-        batch, dimension = queries.rounded.shape[:-1], model.dimension
-        if 0 in batch:
-            return jnp.zeros(batch + model.output_shape + (dimension,) * order, model.dtype)
-        flat = jax.tree.map(lambda part: part.reshape(-1, dimension), queries)
-        columns = differentiable_jet(order, model, flat)[order]
-        values = from_columns(columns, model.output_shape, model.dtype.kind == "c")
-        return values.reshape(batch + values.shape[1:])
-
-    return on_each_shard(compute, layout)(model, queries)
+    batch = queries.rounded.shape[:-1]
+    if 0 in batch:
+        return jnp.zeros(batch + model.output_shape + (model.dimension,) * order, model.dtype)
+    columns = differentiable_jet(order, model, queries, layout)[order]
+    return from_columns(columns, model.output_shape, model.dtype.kind == "c", axis=len(batch))
