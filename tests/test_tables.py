@@ -25,7 +25,7 @@ def opened(tmp_path):
 
 
 def fitted(found, chosen=None, **options):
-    return found.numbers(fit_columns(found, chosen), **options)
+    return found.numbers(fit_columns(found, chosen), **options)[0]
 
 
 SPELLINGS = {
@@ -45,6 +45,7 @@ SPELLINGS = {
     "units among spaces": table("Northing (m) Easting (m) Depth (m)", "{1} {0} {2}"),
     "no header": table(""),
     "title": "Survey 7, June 2021\n\n" + table("z,y,x", "{2},{1},{0}"),
+    "title of numbers": "Survey,2021,6\n" + table("z,y,x", "{2},{1},{0}"),
     "title, no header": "Survey 7 of 2021\n" + table("", "{0} {1} {2}"),
     "title as wide as the table": "A small survey\n" + table("c b a", "{0} {1} {2}"),
     "details and units": "Rows,12,\n" + table("lat,lon,elev\ndeg,deg,m", "{1},{0},{2}"),
@@ -126,6 +127,11 @@ def test_columns_by_name_or_number(opened):
 )
 def test_queries_follow_the_models_order(opened, header, fitted_names, columns):
     assert query_columns(opened(table(header)), None, 2, fitted_names) == columns
+
+
+def test_a_lone_decimal_comma_is_not_taken_for_two_columns(opened):
+    with pytest.raises(ValueError, match="--columns"):
+        query_columns(opened("1,5\n2,25\n"), None, 1, [])
 
 
 @pytest.mark.filterwarnings("ignore:.*(three dimensions|taken as a header)")

@@ -75,7 +75,10 @@ def query_columns(
         return columns
     measured = _measured(table)
     # Without a header, one more column is the value, as in the table that was fitted.
-    fits = len(measured) == dimension or (table.names is None and len(measured) == dimension + 1)
+    # But a lone "1,5" may as well be one number.
+    split = dimension == 1 and table.separator == "," and "." not in table.text
+    spare = table.names is None and not split
+    fits = len(measured) == dimension or (spare and len(measured) == dimension + 1)
     if fits and all(matches in ([], [at]) for matches, at in zip(found, measured, strict=False)):
         return measured[:dimension]
     raise _unclear(table, f"the model's {dimension} coordinates", ",".join("XYZ"[:dimension]))

@@ -44,8 +44,10 @@ class Table:
     def name(self, column: int) -> str:
         return (self.names and self.names[column]) or f"column {column + 1}"
 
-    def numbers(self, columns: Sequence[int], *, drop_gaps: bool | None = None) -> np.ndarray:
-        """The (rows, len(columns)) finite numbers in `columns`.
+    def numbers(
+        self, columns: Sequence[int], *, drop_gaps: bool | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (rows, len(columns)) finite numbers in `columns`, and each row's line in the file.
 
         A gap is an error unless `drop_gaps`; None means that the user has no such choice.
         """
@@ -81,7 +83,8 @@ class Table:
                 f"the first on line {lines[gaps.any(axis=1).argmax()]}",
                 stacklevel=2,
             )
-        return numbers.reshape(gaps.shape)[~gaps.any(axis=1)]
+        whole = ~gaps.any(axis=1)
+        return numbers.reshape(gaps.shape)[whole], np.array(lines)[whole]
 
     def _data_rows(self) -> Iterator[Row]:
         for line, row in _rows(self.text, self.separator, self.source):
@@ -226,9 +229,15 @@ def _header(sample: list[Row], width: int, numeric: list[int]) -> tuple[list[str
     def numbers_in(row: list[str]) -> float:
         return 0 if _REMARK.match(row[0]) and 0 in numeric else share(row, is_number)
 
-    start = next((at for at, (_, row) in enumerate(sample) if numbers_in(row) > 0.5), 0)
+    def is_header(row: list[str]) -> bool:
+        return _usual_names(row) > 1 and not any(map(is_number, row))
+
+    # A title such as "Survey, 2020, 3" can be mostly numbers, but not above the usual names.
+    top = list(itertools.takewhile(lambda row: numbers_in(row) < 1, (row for _, row in sample)))
+    named = next((at for at, row in enumerate(top) if is_header(row)), 0)
+    start = next((at for at in range(named, len(sample)) if numbers_in(sample[at][1]) > 0.5), 0)
     headers = [
-        (sum(meaning(name) not in (None, "label") for name in names), index, names)
+        (_usual_names(names), index, names)
         for index, (_, row) in enumerate(sample[:start])
         if (names := _names(row, width, numeric)) and share(names, is_text) > 0.5
     ]
@@ -253,13 +262,17 @@ def _names(row: list[str], width: int, numeric: list[int]) -> list[str] | None:
     names = [row[0].lstrip("#/% "), *row[1:]]
     if len(names) > width:  # as in "# x (m) y (m) z (m)", split at spaces
         names = [name for name in names if name and not is_unit(name)]
-    usual = any(meaning(name) not in (None, "label") for name in names)
+    usual = _usual_names(names)
     if len(names) > width and usual:
         return names
     if len(names) == width - 1 and usual:
         # Either each row ends in a separator, or R left its column of row labels unnamed.
         return ["", *names] if width - 1 in numeric else [*names, ""]
     return names if len(names) == width else None
+
+
+def _usual_names(row: list[str]) -> int:
+    return sum(meaning(name) not in (None, "label") for name in row)
 
 
 def _is_false_point(sample: list[Row], first_line: int, text: str) -> bool:
