@@ -1,0 +1,5 @@
+"""Pictures of models and rasters. Each function takes and returns matplotlib axes."""
+
+from rbfjax.plot._maps import error_map, gradient_arrows, relief, surface
+
+__all__ = ["error_map", "gradient_arrows", "relief", "surface"]
