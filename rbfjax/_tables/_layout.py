@@ -167,8 +167,8 @@ def _decode(data: bytes, source: str) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 20:
         raise ValueError(
-            f"{source} is misnamed or of an unknown kind: it is not a text table, a GeoTIFF "
-            "or a tile named like N42E001.hgt; save a spreadsheet as CSV"
+            f"{source} is misnamed or not a text table; save a spreadsheet as CSV, "
+            "and name an SRTM tile after its corner, as in N42E001.hgt"
         )
     return text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
 

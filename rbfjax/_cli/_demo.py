@@ -1,0 +1,32 @@
+"""`rbfjax demo`."""
+
+import argparse
+import os
+
+import jax
+import numpy as np
+
+from rbfjax import terrain
+from rbfjax._cli._fit import fit_survey
+from rbfjax._cli._outputs import check_outputs
+from rbfjax._cli._survey import of_raster
+from rbfjax._cli._text import show
+
+
+def demo(options: argparse.Namespace) -> None:
+    raster = terrain.jacksboro()
+    if os.path.isfile(options.output):
+        raise ValueError(f"{options.output} is a file; give -o a folder")
+    os.makedirs(options.output, exist_ok=True)
+    path, picture = (os.path.join(options.output, f"jacksboro.{end}") for end in ("rbf", "png"))
+    check_outputs([path, picture], [])
+    show("data", "heights in metres around the Jacksboro fault, Tennessee")
+    model = fit_survey(of_raster(raster, 0.1, "hammersley", 0), path, picture)
+
+    point = np.array([-84.25, 36.6])
+    metres = terrain.metres_per_unit(point[1], raster.crs)
+    gradient = np.asarray(jax.jit(jax.grad(lambda p, m: m(p)))(point, model)) / metres
+    hessian = np.asarray(jax.jit(jax.hessian(lambda p, m: m(p)))(point, model))
+    show("height", f"{float(model(point)):.1f} m at longitude {point[0]}, latitude {point[1]}")
+    show("gradient", f"{gradient.round(4).tolist()} m per m, east and north")
+    show("Hessian", f"{(hessian / np.outer(metres, metres)).round(6).tolist()} m per m^2")

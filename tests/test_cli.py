@@ -1,0 +1,200 @@
+import csv
+import io
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+from matplotlib.image import imread
+from scipy.interpolate import RBFInterpolator
+
+import rbfjax
+from rbfjax import terrain
+from rbfjax._cli import main
+
+RNG = np.random.default_rng(0)
+X, QUERIES = RNG.random((40, 2)) * 100, RNG.random((5, 2)) * 100
+Z = np.sin(X[:, 0] / 30) + np.cos(X[:, 1] / 40)
+
+
+def write_table(name, header, *columns):
+    np.savetxt(name, np.column_stack(columns), delimiter=",", header=header, comments="")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder of small inputs; return what it wrote to either stream."""
+    monkeypatch.chdir(tmp_path)
+    write_table("points.csv", "x,y,z", X, Z)
+    write_table("queries.csv", "y,x", QUERIES[:, ::-1])
+
+    def run(command, status=0):
+        found = main(command.split())
+        output, errors = capsys.readouterr()
+        assert found == status, errors
+        return output, errors
+
+    return run
+
+
+@pytest.fixture
+def tile(run):
+    x, y = 10 + 0.01 * np.arange(10), 60.07 - 0.01 * np.arange(8)
+    heights = 500 + 100 * np.sin(40 * x) * np.cos(30 * y[:, None])
+    heights[2] = np.nan
+    terrain.write(terrain.Raster(heights, x, y, "EPSG:4326"), "tile.tif")
+    return terrain.read("tile.tif")
+
+
+def parse(output):
+    header, *rows = csv.reader(io.StringIO(output))
+    return header, np.array(rows, float)
+
+
+def test_fit_then_eval_agrees_with_scipy(run):
+    assert run("fit points.csv -o m.rbf --kernel cubic --smoothing 0.5 --plot m.png")[1] == ""
+    output, errors = run("eval m.rbf queries.csv --gradient --hessian")
+    header, rows = parse(output)
+    assert header == ["x", "y", "z", "dz/dx", "dz/dy", "d2z/dxdx", "d2z/dxdy", "d2z/dydy"]
+    peer = RBFInterpolator(X, Z, kernel="cubic", smoothing=0.5)
+
+    def along(axis, function):
+        step = 1e-2 * np.eye(2)[axis]
+        return lambda points: (function(points + step) - function(points - step)) / 2e-2
+
+    by_x, by_y = along(0, peer), along(1, peer)
+    functions = [peer, by_x, by_y, along(0, by_x), along(0, by_y), along(1, by_y)]
+    np.testing.assert_array_equal(rows[:, :2], QUERIES)
+    np.testing.assert_allclose(rows[:, 2:].T, [f(QUERIES) for f in functions], atol=1e-8)
+    assert errors == "" and imread("m.png").std() > 0.1
+    assert re.search("40 centres, kernel cubic.*smoothing 0.5", run("info m.rbf")[0])
+
+
+def test_raster_fit_allows_for_latitude_and_reports_unused_cells(run, tile):
+    output, _ = run("fit tile.tif -o m.rbf --fraction 0.57")
+    cells = np.stack(np.meshgrid(tile.x, tile.y), -1)[~np.isnan(tile.values)]
+    heights = tile.values[~np.isnan(tile.values)]
+    fitted = np.asarray(rbfjax.load("m.rbf")(cells))
+    used = np.abs(fitted - heights) < 1e-6
+    metres = cells * [55_741, 111_413]  # a degree each way at 60.035 degrees north
+    np.testing.assert_allclose(fitted, RBFInterpolator(metres[used], heights[used])(metres), 1e-5)
+    rmse = np.sqrt(np.mean((fitted - heights)[~used] ** 2))
+    assert re.search(rf"RMSE {rmse:.4g}, .* on the 30 cells not used", output)
+
+
+def test_grid_lies_where_its_source_did(run, tile):
+    run("fit tile.tif -o m.rbf")
+    run("grid m.rbf -o same.tif")
+    run("grid m.rbf -o fine.tif --cell 0.002,0.005 --bounds 10.019 60.0075 10.041 60.0325")
+    with rasterio.open("tile.tif") as source, rasterio.open("same.tif") as same:
+        assert same.crs == source.crs and same.transform.almost_equals(source.transform, 1e-12)
+        np.testing.assert_allclose(np.delete(same.read(1), 2, 0), np.delete(tile.values, 2, 0))
+    with rasterio.open("fine.tif") as fine:
+        assert fine.shape == (5, 11)
+        np.testing.assert_allclose(next(fine.sample([(10.04, 60.01)])), tile.values[6, 4])
+
+
+def test_longitudes_in_either_convention(run):
+    write_table("sea.csv", "Lat,Lon,depth", X[:, 1] / 50 + 25, X[:, 0] / 50 + 245, Z)
+    write_table("asked.csv", "lon,lat", [246, -114, 26], [26, 26, -114])
+    run("fit sea.csv -o m.rbf")
+    output, errors = run("eval m.rbf asked.csv")
+    rows = parse(output)[1]
+    assert rows[0, 2] == rows[1, 2] and rows[1, 0] == -114
+    assert re.fullmatch("rbfjax: warning: 1 of the points lie far outside.*\n", errors)
+
+
+def test_conflicts_are_named_by_line(run):
+    with open("points.csv", "a") as file:
+        file.write(f"\n1,2,\n{X[3, 0]},{X[3, 1]},9\n")
+    first, second = run("fit points.csv -o m.rbf --missing drop")[1].splitlines()
+    assert re.match("rbfjax: warning: .*left out 1 rows.*line 43", first)
+    assert re.match("rbfjax: warning: .*lines 5 and 44", second)
+
+
+def test_compress_then_grid_and_info(run, tile):
+    assert "10 voids filled" in run("compress tile.tif -o m.rbt --max-error 0.5")[0]
+    assert re.search("EPSG:4326.*10 voids filled", run("info m.rbt")[0], re.DOTALL)
+    run("grid m.rbt -o back.tif")
+    back = terrain.read("back.tif")
+    np.testing.assert_allclose([*back.x, *back.y], [*tile.x, *tile.y])
+    assert back.crs == tile.crs and np.nanmax(np.abs(back.values - tile.values)) <= 0.5001
+
+
+def test_one_dimension(run):
+    write_table("line.csv", "time,heat", [0, 1, 2, 3], [1, 3, 5, 7])
+    write_table("times.csv", "", [0.5, 2.5])
+    run("fit line.csv -o m.rbf --plot m.svg")
+    np.testing.assert_allclose(parse(run("eval m.rbf times.csv")[0])[1], [[0.5, 2], [2.5, 6]])
+    assert "dimension 1" in run("grid m.rbf -o m.tif", status=1)[1]
+
+
+def test_complex_arrays_get_a_column_each(run):
+    polynomial = [[1 + 2j, 3], [4j, 0], [0, 5]]
+    rbfjax.save(rbfjax.from_weights([[0, 0]], [[0, 0]], polynomial=polynomial), "m.rbf")
+    header, rows = parse(run("eval m.rbf queries.csv --gradient")[0])
+    columns = dict(zip(header, rows.T, strict=True))
+    np.testing.assert_allclose(columns["value_0_imag"], 2 + 4 * QUERIES[:, 0])
+    np.testing.assert_allclose(columns["dvalue_1_real/dy"], 5)
+
+
+def test_names_stay_text(run):
+    write_table("odd.csv", "=1+1,$\\bad{$,z\x1b[2J", X, Z)
+    output = run("fit odd.csv -o m.rbf --plot m.png")[0] + run("info m.rbf")[0]
+    table = run("eval m.rbf odd.csv --gradient")[0]
+    assert "\x1b" not in output + table and table.startswith("'=1+1,")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("", 2, "required: .demo,fit"),
+        ("fit points.csv", 2, "required: -o"),
+        ("fit points.csv -o m --fraction 3", 2, "'3' is not a share"),
+        ("fit points.csv -o m --fraction 0.001", 1, "leaves none"),
+        ("fit points.csv -o m --smoothing nan", 2, "'nan' is not a number"),
+        ("fit points.csv -o m --kernel gauss", 2, "gaussian"),
+        ("fit points.csv -o m --scale 1,2,3", 1, "scale"),
+        ("fit points.csv -o m --crs EPSG:0", 1, "unknown"),
+        ("fit points.csv -o m --plot m.xyz", 1, r"\.png"),
+        ("fit points.csv -o ./points.csv", 1, "overwritten"),
+        ("fit points.csv -o no/m", 1, "no folder"),
+        ("fit absent.csv -o m", 1, "absent.csv does not exist"),
+        ("fit queries.csv -o m", 1, "--columns"),
+        ("eval points.csv queries.csv", 1, "not a model file"),
+        ("info .", 1, "folder"),
+        ("demo -o points.csv", 1, "is a file"),
+        ("compress a.tif -o m --bytes 9k --rmse 1", 2, "not allowed"),
+        ("compress a.tif -o m --bytes lots", 2, "not a size"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(run, command, status, message):
+    output, errors = run(command, status)
+    assert re.fullmatch(f"rbfjax: error: .*{message}.*\n", errors)
+    assert (output, sorted(os.listdir())) == ("", ["points.csv", "queries.csv"])
+
+
+def test_huge_grid_is_refused(run):
+    run("fit points.csv -o m.rbf")
+    assert "limit" in run("grid m.rbf -o m.tif --cell 1e-9", status=1)[1]
+
+
+def test_real_process_with_a_closed_pipe_and_a_cache(run, tmp_path):
+    rbfjax.save(rbfjax.from_weights([[0.0, 0.0]], [1 / 3], "linear"), "m.rbf")
+    environment = {key: text for key, text in os.environ.items() if not key.startswith("JAX_")}
+    with subprocess.Popen(
+        [sys.executable, "-m", "rbfjax", "eval", "m.rbf", "-"],
+        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+        **dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE),
+    ) as process:
+        process.stdin.write(b"3 4\n" * 50_000)
+        process.stdin.close()
+        process.stdout.readline()
+        row = process.stdout.readline()
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+    assert float(row.split(b",")[2]) == pytest.approx(-5 / 3, abs=1e-14)
+    assert any((tmp_path / "rbfjax").iterdir())
