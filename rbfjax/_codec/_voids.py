@@ -2,10 +2,9 @@
 
 import numpy as np
 
-# Bending rules within about 16 cells of a rim. Further in, tension keeps the fill from
+# Bending rules within about 32 cells of a rim. Further in, tension keeps the fill from
 # carrying the rim's slopes on into mountains that are not there.
-_TENSION = 16.0**-2
-_ITERATIONS = 25
+_TENSION = 32.0**-2
 
 
 def fill_voids(values: np.ndarray) -> np.ndarray:
@@ -63,5 +62,7 @@ def _relax(heights: np.ndarray, voids: np.ndarray, tension: float) -> None:
         return (stretch @ pull + tension * pull) * free
 
     energy = LinearOperator(stretch.shape, force, dtype=float)
-    change, _ = cg(energy, -force(heights[near]), rtol=1e-9, maxiter=_ITERATIONS)
+    # Small voids are settled fully. In vast ones the last digits of a guess are not worth the time.
+    iterations = min(max(10**7 // len(own), 20), 200)
+    change, _ = cg(energy, -force(heights[near]), rtol=1e-9, maxiter=iterations)
     heights[near] += change

@@ -77,6 +77,17 @@ def touching(boxes: np.ndarray, box: Any, period: float | None) -> np.ndarray:
     return np.any(across, axis=0) & (boxes[:, 1] <= box[3]) & (box[1] <= boxes[:, 3])
 
 
+def same_place(one: Grid, other: Grid, period: float | None) -> bool:
+    """Whether two grids cover the same ground, as two resolutions of one SRTM tile do."""
+    for margin in (0, 0.5):
+        gaps = np.subtract(one.bounds(margin), other.bounds(margin)).reshape(2, 2)
+        if period:
+            gaps[:, 0] -= period * np.round(gaps[:, 0] / period)
+        if (np.abs(gaps) < 0.1 * np.abs([one[4:], other[4:]]).min(axis=0)).all():
+            return True
+    return False
+
+
 def enclosing(boxes: Any) -> tuple[float, ...]:
     return (*np.min(boxes, axis=0)[:2].tolist(), *np.max(boxes, axis=0)[2:].tolist())
 

@@ -4,6 +4,9 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,7 @@ from rbfjax.terrain import _store
 from rbfjax.terrain._ground import is_geographic, metres_per_unit
 from rbfjax.terrain._raster import Raster, read, step
 from rbfjax.terrain._report import TileReport
+from rbfjax.terrain._seams import Neighbour, borrow
 
 _DATABASE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 _DEFAULT_BYTES_PER_CELL = 0.06  # 3% of int16
@@ -64,12 +68,13 @@ def compress(
     for _, source in inputs:
         if not isinstance(source, Raster) and os.path.realpath(source) == str(target):
             raise ValueError(f"{path} is one of the inputs; write to another file")
-    if is_database:
-        _check_together(inputs, target if exists else None)
+    companions = _surveyed(inputs, target if exists else None) if is_database else []
     reports = []
     with progress_bar(len(inputs), "compressing", show=progress, unit="tile") as advance:
         for name, source in inputs:
-            tile = _compressed(name, source, size, rmse, max_error)
+            tile = _compressed(
+                name, source, chain(companions, _stored(target)), size, rmse, max_error
+            )
             if not is_database:
                 with atomic_write(target) as temporary:
                     temporary.write_bytes(tile.header.pack() + tile.data)
@@ -108,15 +113,27 @@ def _listed(sources: Any) -> list[tuple[str, Input]]:
     return inputs
 
 
-def _check_together(inputs: list[tuple[str, Input]], database: Path | None) -> None:
+def _surveyed(inputs: list[tuple[str, Input]], database: Path | None) -> list[Neighbour]:
     """Find a bad input before the first tile is written: reading is quick beside compressing."""
-    systems = [(str(database), e.header.crs) for e in _store.entries(database)] if database else []
-    for name, source in inputs:
+
+    def reread(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they come again with the second reading
-            crs = _checked(name, source)[2]
+            warnings.simplefilter("ignore")  # they come when it is compressed
+            return _checked(name, source)
+
+    systems = [(str(database), e.header.crs) for e in _store.entries(database)] if database else []
+    neighbours: list[Neighbour] = []
+    for name, source in inputs:
+        _, grid, crs = reread(name, source)
         systems.append((name, crs))
         _store.require_same_crs(name, crs, *systems[0])
+        neighbours.append((grid, partial(lambda *given: reread(*given)[0], name, source)))
+    return neighbours
+
+
+def _stored(path: Path) -> Iterator[Neighbour]:
+    for entry in _store.entries(path) if _store.is_sqlite(path) else ():
+        yield entry.header.grid, partial(_store.heights, path, entry)
 
 
 def _checked(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
@@ -143,20 +160,29 @@ def _checked(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
 
 
 def _compressed(
-    name: str, source: Input, size: int | None, rmse: float | None, max_error: float | None
+    name: str,
+    source: Input,
+    neighbours: Iterable[Neighbour],
+    size: int | None,
+    rmse: float | None,
+    max_error: float | None,
 ) -> Tile:
     values, grid, crs = _checked(name, source)
+    voids = int(np.isnan(values).sum())
     with _about(name):
-        prepared = _targets.prepare(values, grid, crs, _is_in_degrees(crs))
+        in_degrees = _is_in_degrees(crs)
+        values = borrow(values, grid, neighbours, 360 if in_degrees else None)
+        prepared = _targets.prepare(values, grid, crs, in_degrees)
         del values
         if rmse is not None:
-            return _targets.to_rmse(prepared, float(rmse))
-        if max_error is not None:
-            return _targets.to_max_error(prepared, float(max_error))
-        if size is None:
+            tile = _targets.to_rmse(prepared, float(rmse))
+        elif max_error is not None:
+            tile = _targets.to_max_error(prepared, float(max_error))
+        else:
             usual = int(_DEFAULT_BYTES_PER_CELL * grid.rows * grid.columns)
-            size = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
-        return _targets.to_size(prepared, int(size))
+            usual = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
+            tile = _targets.to_size(prepared, usual if size is None else int(size))
+    return Tile(replace(tile.header, voids=voids), tile.data)
 
 
 def _is_in_degrees(crs: str | None) -> bool:

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._codec._reading import naming
-from rbfjax._codec._tile import decode
 from rbfjax._compile import tuned_jit
 from rbfjax._files import PathLike, readable
 from rbfjax._lattice import Lattice, interpolating_weights
@@ -188,10 +186,7 @@ class Database(Model):
                 yield number, found
 
     def _read_weights(self, number: int, dtype: np.dtype) -> Array:
-        entry = self._entries[number]
-        tile = _store.fetch(self.path, entry)
-        with naming(f"the tile {entry.name!r:.80} in {self.path}"):
-            weights = interpolating_weights(decode(tile))
+        weights = interpolating_weights(_store.heights(self.path, self._entries[number]))
         with jax.ensure_compile_time_eval():
             return jnp.asarray(weights.ravel(), dtype)
 

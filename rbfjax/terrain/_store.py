@@ -11,9 +11,9 @@ import numpy as np
 from rbfjax._codec._header import Header, unpack_header
 from rbfjax._codec._reading import naming
 from rbfjax._codec._stream import Damaged
-from rbfjax._codec._tile import Tile
+from rbfjax._codec._tile import Tile, decode
 from rbfjax._files import atomic_write
-from rbfjax._lattice import Grid
+from rbfjax._lattice._grid import same_place
 
 _APPLICATION = int.from_bytes(b"RBFJ")
 _VERSION = 1
@@ -76,25 +76,16 @@ def entries(path: Path) -> list[Entry]:
         return _entries(connection, "ORDER BY id")
 
 
-def fetch(path: Path, entry: Entry) -> Tile:
+def heights(path: Path, entry: Entry) -> np.ndarray:
+    """Read and decode one tile."""
     with _opened(path) as connection:
         query = "SELECT CAST(header AS BLOB), CAST(data AS BLOB) FROM tiles WHERE id = ?"
         row = connection.execute(query, (entry.id,)).fetchone()
         header = row and unpack_header(row[0] or b"")
     if not header or (header.grid, header.crs) != (entry.header.grid, entry.header.crs):
         raise ValueError(f"{path} has changed since it was loaded; load it again")
-    return Tile(header, row[1] or b"")
-
-
-def same_place(one: Grid, other: Grid, period: float | None) -> bool:
-    """Whether two grids cover the same ground, as two resolutions of one SRTM tile do."""
-    for margin in (0, 0.5):
-        gaps = np.subtract(one.bounds(margin), other.bounds(margin)).reshape(2, 2)
-        if period:
-            gaps[:, 0] -= period * np.round(gaps[:, 0] / period)
-        if (np.abs(gaps) < 0.1 * np.abs([one[4:], other[4:]]).min(axis=0)).all():
-            return True
-    return False
+    with naming(f"the tile {entry.name!r:.80} in {path}"):
+        return decode(Tile(header, row[1] or b""))
 
 
 def require_same_crs(name: str, crs: str | None, other_name: str, other: str | None) -> None:
