@@ -46,9 +46,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
 
     if total * cost <= CPU_BLOCK:
         return function(rows)
-    return lax.platform_dependent(
-        rows, cpu=partial(run, CPU_BLOCK), default=partial(run, ACCELERATOR_BLOCK)
-    )
+    return _by_platform(run, rows)
 
 
 def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, size: int) -> Any:
@@ -62,3 +60,36 @@ def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, siz
     return lax.scan(
         lambda sums, block: (jax.tree.map(jnp.add, sums, term(block)), None), zeros, blocks
     )[0]
+
+
+def update_rows(
+    function: Callable[[Any, Any], Any], rows: Any, state: Any, wanted: Any, cost: int | None
+) -> Any:
+    """`function(rows, state)`, where that changes only the wanted rows of the state.
+
+    Given the `cost` of a row, the others are skipped, by a loop that reverse mode cannot follow.
+    """
+    total = len(wanted)
+    if cost is None or total * cost <= CPU_BLOCK:
+        return lax.cond(wanted.any(), function, lambda _, state: state, rows, state)
+
+    def run(budget: int, rows: Any, state: Any, wanted: Any) -> Any:
+        size = min(total, max(1, budget // cost))
+        places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + size)
+        queue = jnp.full(total + size, total, jnp.int32)
+        queue = queue.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop")
+
+        def step(number: Any, updated: Any) -> Any:
+            index = lax.dynamic_slice_in_dim(queue, number * size, size)
+            part = function(*jax.tree.map(lambda a: a.at[index].get(mode="clip"), (rows, state)))
+            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), updated, part)
+
+        return lax.fori_loop(0, -(-wanted.sum(dtype=jnp.int32) // size), step, state)
+
+    return _by_platform(run, rows, state, wanted)
+
+
+def _by_platform(run: Callable[..., Any], *arguments: Any) -> Any:
+    return lax.platform_dependent(
+        *arguments, cpu=partial(run, CPU_BLOCK), default=partial(run, ACCELERATOR_BLOCK)
+    )

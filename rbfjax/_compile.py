@@ -14,6 +14,11 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
+def is_transforming() -> bool:
+    """Whether this code runs inside `jit`, `grad`, `vmap` or the like."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
 def tuned_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function, with our settings when it is the outermost, as JAX requires."""
 
@@ -23,7 +28,7 @@ def tuned_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            chosen = outermost if get_opaque_trace_state() == _UNTRANSFORMED else nested
+            chosen = nested if is_transforming() else outermost
             return chosen(*args, **kwargs)
 
         return call

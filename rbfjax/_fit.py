@@ -1,8 +1,8 @@
 """The front door for fitting: checks the input, picks a method and reports the outcome."""
 
-from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -15,8 +15,10 @@ from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._kernels import KernelLike
+from rbfjax._local import fit_local, why_not_local
 from rbfjax._options import check_choice, check_epsilon
 from rbfjax._points import is_traced
+from rbfjax._sharding import mesh_of
 from rbfjax._status import Status, nan_if_failed, warn
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
@@ -64,7 +66,8 @@ def fit(
     problem = pose(
         x, y, kernel=kernel, degree=degree, smoothing=smoothing, scale=scale, missing=missing
     )
-    return reported(fit_problem(problem, epsilon, centers, method))
+    with mesh_of(x, y):
+        return reported(fit_problem(problem, epsilon, centers, method))
 
 
 def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
@@ -79,19 +82,34 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
             )
         epsilon = check_epsilon(epsilon, len(problem.x))
 
-    count = len(problem.x)
-    require_room(
-        count,
-        problem.dtype,
-        copies=6 if method == "lstsq" else 3,
-        what=f"a dense fit of {count:,} points",
-        way_out="use method='local', or fewer centres with centers=",
-    )
+    method = _choose_method(problem, method)
     if method != "lstsq":
         problem = merge_repeats(problem)
     if epsilon is None:
         epsilon = default_epsilon(problem.kernel, problem.stretched(problem.x))
+    if method == "local":
+        return fit_local(problem, epsilon)
     return fit_exact(problem, epsilon, "pseudo-inverse" if method == "lstsq" else None)
+
+
+def _choose_method(problem: Problem, method: str) -> str:
+    """Settle "auto", and refuse at once a method that cannot do this problem."""
+    count, obstacle = len(problem.x), why_not_local(problem)
+    if method == "auto":
+        method = "dense" if obstacle or count <= MOST_POINTS_FOR_AUTO_DENSE else "local"
+    if method == "local":
+        if obstacle:
+            raise ValueError(
+                f"method='local' does not apply: {obstacle}; use method='dense', which needs about "
+                f"{3 * count**2 * problem.dtype.itemsize / 1e9:,.2g} GB, or centers="
+            )
+        return method
+    way_out = "use method='local', or fewer centres with centers="
+    if obstacle:
+        way_out = f"use fewer centres with centers= (the local fit does not apply: {obstacle})"
+    copies = 6 if method == "lstsq" else 3
+    require_room(count, problem.dtype, copies, f"a dense fit of {count:,} points", way_out)
+    return method
 
 
 def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> Dense:
@@ -109,9 +127,16 @@ def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> D
 
 def reported(model: Any) -> Any:
     """Act on a new model's status: warn or raise if it can be seen, and else let failure be NaN."""
+
+    def is_weights(path: Any) -> bool:
+        return getattr(path[-1], "name", None) == "weights"
+
     if is_traced(model):
-        return replace(model, weights=nan_if_failed(model.weights, model.code))
-    if model.status >= Status.INACCURATE and not np.isfinite(model.weights).all():
+        return jax.tree.map_with_path(
+            lambda path, leaf: nan_if_failed(leaf, model.code) if is_weights(path) else leaf, model
+        )
+    weights = (leaf for path, leaf in jax.tree.leaves_with_path(model) if is_weights(path))
+    if model.status >= Status.INACCURATE and not all(np.isfinite(w).all() for w in weights):
         raise np.linalg.LinAlgError(
             "the system is singular or overflows; add smoothing, use the kernel's default degree, "
             "bring the distances nearer to 1 with scale=, or try method='lstsq'"

@@ -28,6 +28,8 @@ class Kernel:
     least_degree: int | None = -1
     # The default width, 1 / epsilon, in point spacings; None for a kernel with no shape.
     reach: float | None = None
+    # For one with no shape, how its values grow with distance, polynomial terms apart.
+    power: int | None = None
     # The highest dimension in which it is definite.
     most_dimensions: float = math.inf
 
@@ -77,6 +79,7 @@ KERNELS = {
             lambda s: 0.25 * reciprocal(s) ** 3,
         ),
         least_degree=0,
+        power=1,
     ),
     "thin_plate_spline": Kernel(
         _chain(
@@ -85,14 +88,17 @@ KERNELS = {
             lambda s2: 0.5 * reciprocal(s2),
         ),
         least_degree=1,
+        power=2,
     ),
     "cubic": Kernel(
         _of_distance(lambda s: s**3, lambda s: 1.5 * s, lambda s: 0.75 * reciprocal(s)),
         least_degree=1,
+        power=3,
     ),
     "quintic": Kernel(
         _of_distance(lambda s: -(s**5), lambda s: -2.5 * s**3, lambda s: -3.75 * s),
         least_degree=2,
+        power=5,
     ),
     "multiquadric": Kernel(
         _chain(

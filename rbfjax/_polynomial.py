@@ -30,6 +30,10 @@ def _terms(dimension: int, degree: int) -> list[tuple[int, ...]]:
     return [term for k in range(degree + 1) for term in combinations_with_replacement(axes, k)]
 
 
+def term_degrees(dimension: int, degree: int) -> np.ndarray:
+    return np.array([len(term) for term in _terms(dimension, degree)])
+
+
 def monomials(points: Array, degree: int) -> Array:
     """The terms (..., count) at points (..., d)."""
     ones = jnp.ones_like(points[..., :1])
@@ -106,7 +110,7 @@ def orthonormalizer(points: Array, degree: int, blur: Array | float = 0.0) -> Ar
         _, sizes, turn = jnp.linalg.svd(tall, full_matrices=False)
         block = matmul(block, turn.T) * jnp.where(sizes > cutoff, 1 / sizes, 0)
         change = jnp.concatenate([change, block], axis=1)
-    return change / radius ** np.array([len(term) for term in terms], dtype)[:, None]
+    return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
 
 
 def _multinomial(term: tuple[int, ...]) -> int:

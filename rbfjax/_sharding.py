@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from rbfjax._compile import is_transforming
 from rbfjax._points import is_traced
 
 
@@ -45,3 +48,35 @@ def on_each_shard(function: Callable[[Any, Any], Any], layout: Layout | None) ->
         out_specs=layout.spec,
         check_vma=False,
     )
+
+
+def count_devices() -> int:
+    """How many devices the mesh set by `jax.set_mesh` offers; 1 without one."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return 1 if mesh.empty or mesh.manual_axes else mesh.size
+
+
+def across_mesh(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """`function(shared, rows)` with the rows dealt out over the mesh, and all results on each."""
+    if count_devices() == 1:
+        return function
+    axes = jax.sharding.get_abstract_mesh().axis_names
+
+    def on_device(shared: Any, rows: Any) -> Any:
+        def own(leaf: Any) -> Any:
+            size = len(leaf) // lax.axis_size(axes)
+            return lax.dynamic_slice_in_dim(leaf, lax.axis_index(axes) * size, size)
+
+        return lax.all_gather(function(shared, jax.tree.map(own, rows)), axes, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def mesh_of(*arrays: Any) -> AbstractContextManager[Any]:
+    """Unless a mesh is set already, set the one that any of these arrays is spread over."""
+    if not is_transforming() and jax.sharding.get_abstract_mesh().empty:
+        for array in arrays:
+            if isinstance(array, jax.Array) and isinstance(array.sharding, NamedSharding):
+                return jax.set_mesh(array.sharding.mesh)
+    return nullcontext()

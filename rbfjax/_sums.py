@@ -9,7 +9,7 @@ from jax import Array
 from rbfjax._blocks import map_blocks, sum_blocks
 from rbfjax._jets import Jet, pull_back
 from rbfjax._kernels import Kernel
-from rbfjax._points import Points, matmul
+from rbfjax._points import Points, matmul, stretch
 
 # Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
 Offsets = Any
@@ -26,17 +26,18 @@ def offsets_between(queries: Points, centers: Points, metric: Array | None = Non
     Subtracting comes first, so that a query on a centre gives exactly zero.
     """
     dimension = centers.rounded.shape[1]
-    is_matrix = metric is not None and metric.ndim == 2
     if dimension > _MOST_UNROLLED_AXES:
         stacked = queries.at((slice(None), None)).minus(centers)
-        if metric is not None:
-            stacked = matmul(stacked, metric.T) if is_matrix else stacked * metric
-        return jnp.moveaxis(stacked, -1, 0)
-    axes = range(dimension)
-    offsets = [queries.at((..., i, None)).minus(centers.at((..., i))) for i in axes]
+        return jnp.moveaxis(stretch(stacked, metric), -1, 0)
+    offsets = [queries.at((..., i, None)).minus(centers.at((..., i))) for i in range(dimension)]
+    return stretch_axes(offsets, metric)
+
+
+def stretch_axes(offsets: list[Array], metric: Array | None) -> list[Array]:
+    axes = range(len(offsets))
     if metric is None:
         return offsets
-    if is_matrix:
+    if metric.ndim == 2:
         return [sum(metric[i, j] * offsets[j] for j in axes) for i in axes]
     return [metric[i] * offsets[i] for i in axes]
 

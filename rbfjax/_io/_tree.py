@@ -14,6 +14,10 @@ KINDS = {
     "dense": "rbfjax._dense:Dense",
     "grid": "rbfjax._lattice._grid:Grid",
     "lattice": "rbfjax._lattice._model:Lattice",
+    "local": "rbfjax._local.model:Local",
+    "patches": "rbfjax._local.model:Patches",
+    "local": "rbfjax._local.model:Local",
+    "patches": "rbfjax._local.model:Patches",
     "points": "rbfjax._points:Points",
 }
 _DTYPES = (

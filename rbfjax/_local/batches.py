@@ -1,0 +1,36 @@
+"""Running compiled code over any number of rows without compiling it again."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from rbfjax._blocks import count_rows
+from rbfjax._compile import is_transforming, tuned_jit
+from rbfjax._sharding import across_mesh, count_devices
+
+
+def in_batches(
+    function: Callable[..., Any], static: tuple, shared: Any, rows: Any, size: int
+) -> Any:
+    """`function(*static, shared, rows)`, with `size` rows at a time on each device of the mesh.
+
+    Every batch is whole, since a partial batch of solves can hang JAX 0.10.
+    """
+    total, size = count_rows(rows), size * count_devices()
+    run = partial(_run, shared, function=function, static=static)
+    index = np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)
+    if is_transforming():
+        batches = jax.tree.map(lambda leaf: leaf[index], rows)
+        results = lax.map(jax.checkpoint(run, prevent_cse=False), batches)
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:total], results)
+    results = [run(jax.tree.map(lambda leaf, batch=batch: leaf[batch], rows)) for batch in index]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+
+@tuned_jit("function", "static")
+def _run(shared: Any, rows: Any, function: Callable[..., Any], static: tuple) -> Any:
+    return across_mesh(partial(function, *static))(shared, rows)

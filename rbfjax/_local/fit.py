@@ -1,0 +1,129 @@
+"""Fitting the levels of a plan, coarse to fine."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbfjax._arrays import in_precision
+from rbfjax._autodiff import differentiable_jet
+from rbfjax._columns import to_columns
+from rbfjax._fitting.exact import fit_exact, tolerance
+from rbfjax._fitting.problem import Problem
+from rbfjax._kernels import find_kernel
+from rbfjax._local.batches import in_batches
+from rbfjax._local.binning import bin_smoothed
+from rbfjax._local.layout import Frame, lay_out, rows_of
+from rbfjax._local.model import Local
+from rbfjax._local.plan import PATCH_SIZES, Level, plan_levels
+from rbfjax._local.solve import PatchData, PatchFits, solve_patches
+from rbfjax._points import Points, is_traced, metric_of, place
+from rbfjax._status import Status
+
+_PATCHES_IN_A_BATCH = 256
+_QUERIES_IN_A_BATCH = 2048
+# The relative error that rounding may leave in the top's solve.
+_TOP_ACCURACY = 1e-4
+
+
+def why_not_local(problem: Problem) -> str | None:
+    """What stands in the way of a local fit, if anything."""
+    if is_traced(problem.x, problem.scale):
+        return "it must see x and scale to place its patches, and here they are traced"
+    if problem.x.shape[1] not in PATCH_SIZES:
+        return f"it works in up to {max(PATCH_SIZES)} dimensions, and x has {problem.x.shape[1]}"
+    return None
+
+
+def fit_local(given: Problem, epsilon: Any) -> Local:
+    """The local model of a problem whose points are distinct."""
+    kernel, dtype = find_kernel(given.kernel), given.dtype
+    frame = Frame.of(given)
+    problem = bin_smoothed(given, frame.points, epsilon)
+    frame = frame if problem is given else Frame.of(problem)
+    least_gap = (np.finfo(dtype).eps / _TOP_ACCURACY) ** (1 / max(kernel.power or 2, 2))
+    top_rows, levels = plan_levels(frame.points, problem.degree, float(least_gap), dtype)
+    # The top carries the whole polynomial; a patch needs the part that its kernel does.
+    degree = min(max(problem.degree, -1 if kernel.least_degree is None else kernel.least_degree), 2)
+    top = fit_exact(problem.take(top_rows), epsilon)
+    points = place(problem.x, dtype)
+    model = lay_out(top, given, points, frame, levels, degree)
+
+    values = to_columns(in_precision(problem.y, dtype))
+    smoothing = (np.zeros(len(values)) + problem.smoothing).astype(dtype)
+    centers, model = model.patches.centers, _on_device(model)
+    is_new = np.ones(len(values), bool)
+    is_new[top_rows] = False
+    misfit = jnp.zeros(values.shape[1], dtype)
+    for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
+        coarser = replace(model, depth=jnp.asarray(depth, dtype))
+        # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
+        shrink = (epsilon * level.radius).astype(dtype) ** -(kernel.power or 0)
+        data = PatchData(
+            centers=centers[rows],
+            targets=_targets(coarser, level, points, values, ~is_new & (smoothing > 0)),
+            smoothing=_and_zero(smoothing * shrink)[level.stencils],
+            is_used=level.is_used,
+        )
+        shared = (model.epsilons[depth], np.asarray(level.radius, dtype), metric_of(top.scale))
+        fits = in_batches(solve_patches, (given.kernel, degree), shared, data, _PATCHES_IN_A_BATCH)
+        model = _with_fits(model, rows, fits)
+        misfit = jnp.maximum(misfit, fits.misfits.max(0))
+        is_new[level.admitted] = False
+    return replace(model, code=_status(top.code, misfit, values, smoothing, problem.degree))
+
+
+def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settled: Any) -> Any:
+    """What each patch is to fit (p, k, columns): the values, or what coarser levels left of them.
+
+    What smoothing has left at a settled point is meant to stay, and is not fitted a second time.
+    """
+    is_needed = np.zeros(len(values) + 1, bool)
+    is_needed[level.stencils[~level.standalone]] = True
+    needed = np.flatnonzero(is_needed[:-1])
+    left = values[needed]
+    if len(needed):
+        left = left - in_batches(_values, (), coarser, points.at(needed), _QUERIES_IN_A_BATCH)
+    choices = _library(left, is_settled).concatenate([values, left * ~is_settled[needed, None]])
+    rows_of_left = np.append(len(values) + np.cumsum(is_needed[:-1]) - 1, -1)
+    rows = np.where(level.standalone[:, None], level.stencils, rows_of_left[level.stencils])
+    return _and_zero(choices)[rows]
+
+
+def _values(model: Local, queries: Points) -> Array:
+    return differentiable_jet(0, model, queries)[0]
+
+
+def _library(*arrays: Any) -> Any:
+    """NumPy where it will do, since it compiles nothing for a new shape."""
+    return jnp if is_traced(arrays) else np
+
+
+def _and_zero(rows: Any) -> Any:
+    """With a last row of zeros, for stencils to find at -1."""
+    return _library(rows).pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
+
+
+def _on_device(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+
+
+def _with_fits(model: Local, rows: slice, fits: PatchFits) -> Local:
+    def put(table: Any, part: Any) -> Array:
+        pieces = [table, part] if is_traced(table, part) else [np.asarray(table), part]
+        joined = [pieces[0][: rows.start], pieces[1], pieces[0][rows.stop :]]
+        return _on_device(_library(table, part).concatenate(joined))
+
+    weights, tails = put(model.patches.weights, fits.weights), put(model.patches.tails, fits.tails)
+    return replace(model, patches=replace(model.patches, weights=weights, tails=tails))
+
+
+@jax.jit(static_argnames="degree")
+def _status(code: Array, misfit: Array, values: Array, smoothing: Array, degree: int) -> Array:
+    is_accurate = (misfit <= tolerance(values, degree)).all()
+    code = jnp.maximum(code, jnp.where(is_accurate, Status.OK, Status.INACCURATE))
+    is_valid = jnp.isfinite(values).all() & (jnp.isfinite(smoothing) & (smoothing >= 0)).all()
+    return jnp.where(is_valid, code, Status.BAD_INPUT)

@@ -1,0 +1,241 @@
+"""The local model, and its evaluation from the finest patches up.
+
+With W the blending weights of a level and s its patches, the function down to that level is
+
+    F = sum of W s over its patches + (1 - sum of W over its standalone patches) * (F one level up)
+
+A standalone patch fits the data, and any other fits what the coarser levels left. Amid evenly spread
+points every patch stands alone, so a query there costs d + 1 small sums and no more.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbfjax._arrays import working_dtype
+from rbfjax._blocks import map_blocks, update_rows
+from rbfjax._dense import Dense
+from rbfjax._jets import Jet, add_jets, jet_by_autodiff, multiply_jets, pull_back
+from rbfjax._kernels import KernelLike, find_kernel
+from rbfjax._local import simplex
+from rbfjax._local.lookup import find_rows, whole
+from rbfjax._model import Model
+from rbfjax._points import Points, matmul, metric_of, stretch
+from rbfjax._polynomial import polynomial_jet
+from rbfjax._status import read_status
+from rbfjax._sums import radial_jet, stretch_axes
+
+# Queries are sorted out in blocks this many times larger than those that are summed at once.
+_SUMS_IN_A_BLOCK = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Small dense fits, one a row. Spare rows, which keep shapes alike between fits, are zero."""
+
+    keys: Array  # (p, 1 + d): the level, counted from 1, and the node.
+    anchors: Array  # (p, d): where the node lies.
+    anchor_residues: Array | None
+    centers: Array  # (p, d, k), as offsets from the anchor.
+    weights: Array  # (p, columns, k)
+    tails: Array  # (p, terms, columns), in stretched offsets from the anchor.
+    standalone: Array  # (p,): 1 or 0.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Local(Model):
+    """A dense fit of a few far-flung points, refined by levels of ever smaller patches."""
+
+    top: Dense
+    patches: Patches
+    slots: Array  # The hash table of the patches' keys,
+    seed: Array  # and its seed.
+    origin: Array  # (d,): of the lattices.
+    origin_residue: Array | None
+    lattices: Array  # (levels, d, d): from stretched offsets to each level's skewed coordinates.
+    epsilons: Array  # (levels,)
+    depth: Array  # How many levels are in use.
+    box: Array  # (2, d): the corners of the data's bounding box.
+    smoothing: Array  # (): a record of the fit; the mean, if it was one a point.
+    code: Array
+
+    @property
+    def dimension(self) -> int:
+        return self.top.dimension
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.top.output_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.top.dtype
+
+    @property
+    def kernel(self) -> KernelLike:
+        return self.top.kernel
+
+    @property
+    def epsilon(self) -> Array:
+        return self.top.epsilon
+
+    @property
+    def degree(self) -> int:
+        return self.top.degree
+
+    @property
+    def scale(self) -> Array | None:
+        return self.top.scale
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        """The data's lowest coordinates, then its highest."""
+        return tuple(np.asarray(self.box).ravel().tolist())
+
+    @property
+    def status(self) -> Any:
+        """How the fit went: a `Status`."""
+        return read_status(self.code)
+
+    def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
+        if self.patches.anchor_residues is None:
+            queries = Points(queries.rounded)
+        _, columns, size = self.patches.weights.shape
+        cost = (self.dimension + 1) * size * columns * 4
+        in_block = partial(self._block_jet, order=order, reversible=reversible, cost=cost)
+        # Reverse mode pays for the whole table of patches once a block, so it takes larger ones.
+        return map_blocks(in_block, queries, max(1, cost // _SUMS_IN_A_BLOCK // (1 + reversible)))
+
+    def _block_jet(self, queries: Points, order: int, reversible: bool, cost: int) -> Jet:
+        """Carries the sum so far, and the share that coarser levels still have in each query."""
+        metric, columns = metric_of(self.scale), self.patches.weights.shape[1]
+
+        def constant(value: float, width: int) -> Jet:
+            shape = (len(queries.rounded), width)
+            zeros = [
+                jnp.zeros_like(queries.rounded, shape=shape + (self.dimension,) * k)
+                for k in range(order + 1)
+            ]
+            return (zeros[0] + value, *zeros[1:])
+
+        def descend(level: Array, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
+            is_open = (state[1][0][:, 0] != 0) & (level < whole(self.depth))
+            add = partial(self._add_level, level, metric)
+            return update_rows(add, queries, state, is_open, None if reversible else cost)
+
+        def add_top(queries: Points, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
+            top = self.top._jet(queries, order, reversible)
+            return add_jets(state[0], multiply_jets(state[1], top)), state[1]
+
+        state, last = (constant(0, columns), constant(1, 1)), len(self.lattices) - 1
+        if reversible:
+            step = jax.checkpoint(descend, prevent_cse=False)
+            state = lax.fori_loop(0, last + 1, lambda i, state: step(last - i, state), state)
+        else:
+            state = lax.while_loop(
+                lambda carry: (carry[0] >= 0) & (carry[1][1][0] != 0).any(),
+                lambda carry: (carry[0] - 1, descend(*carry)),
+                (jnp.minimum(whole(self.depth) - 1, last), state),
+            )[1]
+        state = pull_back(state[0], metric), pull_back(state[1], metric)
+        top_cost = None if reversible else len(self.top.centers)
+        return update_rows(add_top, queries, state, state[1][0][:, 0] != 0, top_cost)[0]
+
+    def _add_level(
+        self, level: Array, metric: Array | None, queries: Points, state: tuple[Jet, Jet]
+    ) -> tuple[Jet, Jet]:
+        lattice, order = self.lattices[level], len(state[0]) - 1
+        stretched = stretch(queries.minus(Points(self.origin, self.origin_residue)), metric)
+        skewed = _turn(stretched, lattice)
+        limit = simplex.MOST_CELLS[skewed.dtype] + 256
+        skewed = jnp.clip(skewed, -limit, limit)
+        cells = jnp.floor(skewed)
+        corners = simplex.corners(skewed - cells)
+        nodes = cells.astype(jnp.int32)[:, None] + corners
+        keys = jnp.pad(nodes, ((0, 0), (0, 0), (1, 0)), constant_values=level + 1)
+        rows, found = find_rows(keys, self.patches.keys, self.slots, self.seed)
+
+        def add() -> tuple[Jet, Jet]:
+            offsets = (skewed - cells)[:, None] - corners
+            weights = jet_by_autodiff(
+                lambda shift: simplex.blend(offsets + _turn(shift, lattice)[:, None]),
+                jnp.zeros_like(stretched),
+                order,
+            )
+            weights = tuple(lax.collapse(term, 0, 2)[:, None] for term in weights)
+            each = jax.tree.map(lambda part: jnp.repeat(part, rows.shape[1], axis=0), queries)
+            fits = self._patch_jet(rows.ravel(), self.epsilons[level], metric, each, order)
+            is_passing = ~found | (whole(self.patches.standalone[rows]) == 0)
+            fitted = _sum_corners(multiply_jets(weights, fits), found)
+            passed = _sum_corners(weights, is_passing)
+            total, share = state
+            return add_jets(total, multiply_jets(share, fitted)), multiply_jets(share, passed)
+
+        return lax.cond(found.any(), add, lambda: state)
+
+    def _patch_jet(
+        self, rows: Array, epsilon: Array, metric: Array | None, queries: Points, order: int
+    ) -> Jet:
+        """The jet of patch `rows[i]` at query i, in stretched coordinates."""
+        patches = self.patches
+        near = queries.minus(Points(patches.anchors, patches.anchor_residues).at(rows))
+        offsets = [near[:, i, None] - patches.centers[rows, i] for i in range(self.dimension)]
+        weights = patches.weights[rows]
+
+        def weigh(pairs: Array) -> Array:
+            # A product with ones is the fastest sum along short rows.
+            return matmul(pairs[:, None] * weights, jnp.ones(weights.shape[-1], weights.dtype))
+
+        kernel = find_kernel(self.kernel)
+        sums = radial_jet(kernel, stretch_axes(offsets, metric), epsilon, order, weigh)
+        return add_jets(sums, polynomial_jet(patches.tails[rows], stretch(near, metric), order))
+
+    def _placed(self) -> Self:
+        dtype = working_dtype(self.origin)
+        if dtype == self.origin.dtype:
+            return super()._placed()
+        if np.abs(self.patches.keys).max() > simplex.MOST_CELLS[dtype]:
+            raise ValueError("this model's finest detail is too small for float32; enable x64")
+        anchors, origin = (Points.split(a, dtype) for a in (self.patches.anchors, self.origin))
+        model = replace(
+            self,
+            top=self.top._placed(),
+            patches=replace(self.patches, anchors=anchors.rounded, anchor_residues=anchors.residue),
+            origin=origin.rounded,
+            origin_residue=origin.residue,
+        )
+        return jax.tree.map(jnp.asarray, model)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.top.centers, "shape") or not hasattr(self.top.weights, "shape"):
+            return f"Local(top={self.top!r}, ...)"
+        return (
+            f"Local({getattr(self.kernel, '__name__', self.kernel)}, dimension={self.dimension}, "
+            f"degree={self.degree}, output_shape={self.output_shape}, {self.dtype})"
+        )
+
+
+def _turn(points: Array, matrix: Array) -> Array:
+    """points @ matrix.T, written out so that it fuses with what follows."""
+    return sum(
+        (points[:, i, None] * matrix[:, i] for i in range(1, len(matrix))),
+        points[:, :1] * matrix[:, 0],
+    )
+
+
+def _sum_corners(jet: Jet, chosen: Array) -> Jet:
+    """Sum each query's chosen rows (n, d + 1) of a jet that has a row for each corner."""
+
+    def total(term: Array) -> Array:
+        term = term.reshape(chosen.shape + term.shape[1:])
+        kept = jnp.where(jnp.expand_dims(chosen, range(2, term.ndim)), term, 0)
+        return sum((kept[:, corner] for corner in range(1, chosen.shape[1])), kept[:, 0])
+
+    return tuple(map(total, jet))

@@ -1,0 +1,47 @@
+"""Fitting many small patches at once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbfjax._kernels import KernelLike, find_kernel
+from rbfjax._points import matmul, stretch
+from rbfjax._polynomial import monomials, term_degrees
+from rbfjax._sums import squared_lengths, stretch_axes
+
+
+class PatchData(NamedTuple):
+    centers: Array  # (p, d, k), as offsets from each patch's anchor.
+    targets: Array  # (p, k, columns)
+    smoothing: Array  # (p, k)
+    is_used: Array  # (p, k)
+
+
+class PatchFits(NamedTuple):
+    weights: Array  # (p, columns, k)
+    tails: Array  # (p, terms, columns)
+    misfits: Array  # (p, columns): the largest error that rounding left.
+
+
+def solve_patches(
+    kernel: KernelLike, degree: int, shared: tuple[Array, Array, Array | None], data: PatchData
+) -> PatchFits:
+    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the metric."""
+    epsilon, radius, metric = shared
+    _, dimension, size = data.centers.shape
+    offsets = [data.centers[:, i, :, None] - data.centers[:, i, None, :] for i in range(dimension)]
+    matrix = find_kernel(kernel)(epsilon**2 * squared_lengths(stretch_axes(offsets, metric)))
+    matrix = jnp.where(data.is_used[:, :, None] & data.is_used[:, None, :], matrix, 0)
+    diagonal = jnp.where(data.is_used, data.smoothing, 1)
+    matrix += jnp.where(np.eye(size, dtype=bool), diagonal[:, None], 0)
+    terms = monomials(stretch(data.centers.mT, metric) / radius, degree) * data.is_used[..., None]
+    extra = ((0, 0), (0, terms.shape[-1]), (0, 0))
+    left = jnp.concatenate([matrix, terms.mT], axis=1)
+    system = jnp.concatenate([left, jnp.pad(terms, extra)], axis=2)
+    targets = jnp.pad(data.targets, extra)
+    solution = jnp.linalg.solve(system, targets)
+    misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
+    lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
+    return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
