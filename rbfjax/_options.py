@@ -9,6 +9,10 @@ from rbfjax._arrays import as_array, name_rows, require_finite
 from rbfjax._points import is_traced
 
 
+def check_method(method: Any) -> str:
+    return check_choice("method", method, ("auto", "dense", "lstsq", "local"))
+
+
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
@@ -32,6 +36,15 @@ def check_epsilon(epsilon: Any, count: int) -> Any:
     array = _one_or_each("epsilon", epsilon, count, "centre")
     _refuse("epsilon", array, np.less_equal, "must be positive, being an inverse width")
     return array
+
+
+def check_one_epsilon(epsilon: Any) -> Any:
+    if np.ndim(epsilon):
+        raise ValueError(
+            f"epsilon must be one number, not of shape {np.shape(epsilon)}; "
+            "for one a centre pass centers= too, and for one an axis use scale="
+        )
+    return check_epsilon(epsilon, 1)
 
 
 def check_smoothing(smoothing: Any, count: int) -> Any:

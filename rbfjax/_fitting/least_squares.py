@@ -62,10 +62,7 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
     balance = lax.stop_gradient(abs(sample).max() * count**0.5)
     balance = jnp.where(balance > 0, balance, 1)
 
-    least = setting.smoothing.min()
-    is_uniform = setting.smoothing == least
-    trust = jnp.sqrt(jnp.where(is_uniform, 1, least / jnp.where(is_uniform, 1, setting.smoothing)))
-    trust = jnp.broadcast_to(trust, (count,))
+    least, trust = ridge_and_trust(setting.smoothing, count)
 
     def design(rows: tuple[Points, Array, Array], trust: Array) -> tuple[Array, Array]:
         points, basis, columns = rows
@@ -93,20 +90,28 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
     return setting.model(centers, weights, matmul(change, coefficients), values, code)
 
 
+def ridge_and_trust(smoothing: Array, count: int) -> tuple[Array, Array]:
+    """The price of the squared weights, and what each of `count` rows is multiplied by."""
+    least = smoothing.min()
+    is_uniform = smoothing == least
+    trust = jnp.sqrt(jnp.where(is_uniform, 1, least / jnp.where(is_uniform, 1, smoothing)))
+    return least, jnp.broadcast_to(trust, (count,))
+
+
 def _decompose(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     """The least-norm solution; R with R'R = (A'A)⁺; and what of the targets rounding hid.
 
     That last is counted only if most directions were lost, as a few are lost to repeated centres.
     """
     left, sizes, right = jnp.linalg.svd(matrix, full_matrices=False)
-    kept = sizes > _cutoff(matrix) * sizes[0]
+    kept = sizes > cutoff(matrix) * sizes[0]
     whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * right
     components = matmul(left.T, targets)
     lost = jnp.linalg.norm(components * ~kept[:, None], axis=0) * (kept.mean() < 0.5)
     return matmul(whitener.T, components), whitener, lost
 
 
-def _cutoff(matrix: Array) -> Any:
+def cutoff(matrix: Array) -> Any:
     return jnp.finfo(matrix.dtype).eps * 2 * max(matrix.shape) ** 0.5
 
 
@@ -121,7 +126,7 @@ def _least_norm(matrix: Array, targets: Array) -> tuple[Array, Array]:
 def _least_norm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     (matrix, targets), (matrix_step, targets_step) = primals, tangents
     solution, lost = _least_norm(matrix, targets)
-    inverse = jnp.linalg.pinv(matrix, _cutoff(matrix))
+    inverse = jnp.linalg.pinv(matrix, cutoff(matrix))
     # Golub and Pereyra's derivative, applied to vectors, which keeps far more digits.
     turned = matmul(matrix_step.T, matmul(inverse.T, solution))
     missed = matmul(inverse.T, matmul(matrix_step.T, targets - matmul(matrix, solution)))

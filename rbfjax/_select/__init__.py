@@ -1,0 +1,1 @@
+"""Judging a fit by validation, and choosing its options by that."""

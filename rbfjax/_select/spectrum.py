@@ -1,0 +1,145 @@
+"""Scores for any amount of smoothing, from one eigendecomposition.
+
+Off the polynomials the system is V diag(values + smoothing) V', so smoothing only shifts the
+eigenvalues. With H its inverse and w = H y, the fit without some rows S misses them by
+(H[S, S])⁻¹ w[S], and the likelihood needs only y'w and the determinant.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbfjax._fitting.exact import Setting
+from rbfjax._kernels import find_kernel
+from rbfjax._points import matmul, metric_of
+from rbfjax._sums import kernel_matrix
+
+# Float64 could go further, but beyond this the weights have few digits left.
+_WORST_CONDITION = 1e13
+# Rounding in a sum of weighted kernels may reach this share of what a fit is allowed to miss by.
+_SHARE_OF_TOLERANCE = 0.03
+
+
+class Spectrum(NamedTuple):
+    """One for each subset of the points, on a leading axis that the shapes here leave out."""
+
+    values: Array  # (n,): the eigenvalues over `size`, and infinity for each polynomial.
+    vectors: Array  # (n, n)
+    components: Array  # (n, columns): the data along each vector.
+    trust: Array  # (n,): the square root of how many rows of the data each point stands for.
+    size: Array  # The largest entry of the matrix.
+
+
+class Scores(NamedTuple):
+    """One of each for each amount of smoothing."""
+
+    error: Array  # In the units of the values.
+    weakness: Array  # Above 1, the least eigenvalue is too near to rounding to be trusted.
+    noise: Array  # Above 1, the weights are so large that rounding shows in the fit.
+    freedom: Array  # The effective number of parameters in a subset, without the polynomial.
+
+
+def decompose(settings: Setting, columns: Any, counts: Any) -> Spectrum:
+    """For a batch of settings, their values (b, n, columns) and rows at each point (b, n)."""
+    # Compiled apart, the costly second step serves every kernel.
+    return _decompose(*_assemble(settings), columns, counts)
+
+
+@jax.jit
+def _assemble(settings: Setting) -> tuple[Array, Array]:
+    def assemble(setting: Setting) -> tuple[Array, Array]:
+        kernel, points = find_kernel(setting.kernel), setting.points
+        matrix = kernel_matrix(kernel, points, points, setting.epsilon, metric_of(setting.scale))
+        return matrix + jnp.diag(setting.smoothing), setting.polynomial_basis()[0]
+
+    return lax.map(assemble, settings)
+
+
+@jax.jit
+def _decompose(*batches: Array) -> Spectrum:
+    return lax.map(lambda subset: _decompose_one(*subset), batches)
+
+
+def _decompose_one(matrix: Array, basis: Array, columns: Array, counts: Array) -> Spectrum:
+    # A mean of several rows takes less smoothing; this scaling makes it the same for all again.
+    trust = jnp.sqrt(counts)
+    matrix, basis = trust[:, None] * matrix * trust, trust[:, None] * basis
+    gram = matmul(basis.T, basis) + jnp.diag((basis == 0).all(0))
+    basis = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True).T
+
+    def project(array: Array) -> Array:
+        return array - matmul(basis, matmul(basis.T, array))
+
+    size = jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
+    projected = project(project(matrix / size).T)
+    # Lifted above all the others, the polynomials' vectors cannot mix with any.
+    lift = 1 + 2 * jnp.linalg.norm(projected)
+    values, vectors = jnp.linalg.eigh(projected + lift * matmul(basis, basis.T))
+    components = matmul(vectors.T, project(trust[:, None] * columns))
+    return Spectrum(
+        jnp.where(values > 0.75 * lift, jnp.inf, values), vectors, components, trust, size
+    )
+
+
+@partial(jax.jit, static_argnames="likelihood")
+def sweep(spectrum: Spectrum, smoothings: Array, folds: Any, likelihood: bool) -> Scores:
+    """Score by likelihood, by `folds` (rows, padded with -1), or else by leaving one out."""
+    is_free = jnp.isfinite(spectrum.values)
+    count, width = spectrum.components.shape[1:]
+    eps = jnp.finfo(smoothings.dtype).eps
+    largest = jnp.where(is_free, abs(spectrum.values), 0).max(1)
+    floor = jnp.maximum(eps * (2 * count**0.5 + largest), count / _WORST_CONDITION)[:, None, None]
+
+    # Axes run (subset, eigenvalue, smoothing), and sizes are those of each subset's own matrix.
+    shifted = spectrum.values[..., None] + smoothings / spectrum.size[:, None, None]
+    inverses = 1 / jnp.where(abs(shifted) < eps, eps, shifted)
+    power = (spectrum.components**2).sum(-1, keepdims=True)
+
+    if likelihood:
+        sizes = spectrum.size[:, None, None] / spectrum.size.max()
+        precisions = abs(inverses) / sizes
+        variance = (power * precisions).sum((0, 1)) / (is_free.sum() * width)
+        logs = jnp.log(jnp.where(is_free[..., None], precisions, 1))
+        squares = variance * jnp.exp(-logs.sum((0, 1)) / is_free.sum())
+    elif folds is None:
+        squares = jax.vmap(_leave_one_out)(spectrum, inverses).mean(0)
+    else:
+        squares = jax.vmap(partial(_leave_folds_out, folds))(spectrum, inverses).mean(0)
+
+    # Values that `decompose` was given may be in any units, so noise is measured against theirs.
+    spread = jnp.sqrt(power.mean()) + jnp.finfo(smoothings.dtype).tiny
+    rounding = eps * jnp.sqrt((power * inverses**2).sum(1)).max(0)
+    return Scores(
+        error=jnp.sqrt(squares),
+        weakness=(floor * abs(inverses)).max((0, 1)),
+        noise=rounding / (_SHARE_OF_TOLERANCE * eps ** (1 / 3) * 4 * spread),
+        freedom=(jnp.where(is_free, spectrum.values, 0)[..., None] * inverses).sum(1).mean(0),
+    )
+
+
+def _leave_one_out(spectrum: Spectrum, inverses: Array) -> Array:
+    vectors, squared = spectrum.vectors, spectrum.vectors**2
+    diagonal = matmul(squared, inverses) * spectrum.trust[:, None]
+    # Without a point that alone settles a term of the polynomial there is no fit to speak of.
+    is_spare = matmul(squared, jnp.isfinite(spectrum.values).astype(squared.dtype)) > 1e-5
+
+    def of_column(components: Array) -> Array:
+        residuals = matmul(vectors, components[:, None] * inverses) / diagonal
+        return jnp.mean(residuals**2, axis=0, where=is_spare[:, None])
+
+    return lax.map(of_column, spectrum.components.T).mean(0)
+
+
+def _leave_folds_out(folds: Array, spectrum: Spectrum, inverses: Array) -> Array:
+    def of_fold(inverses: Array, rows: Array) -> Array:
+        is_padding = rows < 0
+        vectors = jnp.where(is_padding[:, None], 0, spectrum.vectors[rows])
+        block = matmul(vectors * inverses, vectors.T) + jnp.diag(is_padding)
+        residuals = jnp.linalg.solve(block, matmul(vectors * inverses, spectrum.components))
+        return ((residuals / spectrum.trust[rows, None]) ** 2).mean(1).sum()
+
+    totals = lax.map(lambda each: lax.map(partial(of_fold, each), folds).sum(), inverses.T)
+    return totals / (folds >= 0).sum()
