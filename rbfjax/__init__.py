@@ -6,19 +6,29 @@ from rbfjax._fit import fit
 from rbfjax._io import load, save
 from rbfjax._model import Model, evaluate, gradient, hessian
 from rbfjax._sampling import hammersley
+from rbfjax._select.folds import make_folds
+from rbfjax._select.k_fold import kfold_residuals
+from rbfjax._select.leave_one_out import loo_residuals
+from rbfjax._select.validation_map import validation_map
+from rbfjax._select.widths import estimate_width
 from rbfjax._status import Status
 
 __all__ = [
     "Model",
     "Status",
+    "estimate_width",
     "evaluate",
     "fit",
     "from_weights",
     "gradient",
     "hammersley",
     "hessian",
+    "kfold_residuals",
     "load",
+    "loo_residuals",
+    "make_folds",
     "plot",
     "save",
     "terrain",
+    "validation_map",
 ]
