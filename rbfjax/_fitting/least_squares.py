@@ -80,7 +80,7 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
         coefficients = balance * solution[size:] - matmul(taken, weights)
     else:
         ridge = jnp.where(jnp.arange(size + terms) < size, least, 0)
-        solution, lost = _least_squares(design, rows, trust, ridge)
+        solution, lost = solve_by_blocks(design, rows, trust, ridge)
         weights, coefficients = solution[:size], balance * solution[size:]
 
     code = jnp.where((basis == 0).all(0).any(), Status.DEGENERATE, Status.OK)
@@ -135,7 +135,7 @@ def _least_norm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return (solution, lost), (change, jnp.zeros_like(lost))
 
 
-def _least_squares(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:
+def solve_by_blocks(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:
     """Reduce the rows to a triangle by QR, block by block; differentiate the normal equations."""
     size, width = len(ridge), rows[-1].shape[1]
     block = max(_LEAST_BLOCK_ROWS, 4 * size)
