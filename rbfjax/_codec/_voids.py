@@ -5,6 +5,7 @@ import numpy as np
 # Bending rules within about 32 cells of a rim. Further in, tension keeps the fill from
 # carrying the rim's slopes on into mountains that are not there.
 _TENSION = 32.0**-2
+_DEPTH = 16
 
 
 def fill_voids(values: np.ndarray) -> np.ndarray:
@@ -32,7 +33,8 @@ def _refine(heights: np.ndarray, voids: np.ndarray, tension: float) -> None:
         _refine(coarse, deep, 4 * tension)
         places = (np.array(np.nonzero(voids)) - 0.5) / 2
         heights[voids] = ndimage.map_coordinates(coarse, places, order=1, mode="nearest")
-    _relax(heights, voids, tension)
+    # Far from a rim there is no detail to add.
+    _relax(heights, voids & ~ndimage.minimum_filter(voids, 2 * _DEPTH + 1), tension)
 
 
 def _blocks(grid: np.ndarray) -> np.ndarray:
@@ -62,7 +64,7 @@ def _relax(heights: np.ndarray, voids: np.ndarray, tension: float) -> None:
         return (stretch @ pull + tension * pull) * free
 
     energy = LinearOperator(stretch.shape, force, dtype=float)
-    # Small voids are settled fully. In vast ones the last digits of a guess are not worth the time.
-    iterations = min(max(10**7 // len(own), 20), 200)
+    # Few voids are settled fully. With many, the last digits of a guess are not worth the time.
+    iterations = min(max(heights.size * 4 // len(own), 25), 200)
     change, _ = cg(energy, -force(heights[near]), rtol=1e-9, maxiter=iterations)
     heights[near] += change

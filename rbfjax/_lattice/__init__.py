@@ -1,6 +1,6 @@
 """Gaussians centred on regular grids, of which a query meets only the 8 x 8 around it.
 
-Where grids meet or overlap, each fades out over the cell beyond its last centre, and the model
+Where grids meet or overlap, each fades out within a cell of its last centre, and the model
 is their weighted mean. That keeps it twice differentiable across a seam, whatever the cell sizes.
 """
 

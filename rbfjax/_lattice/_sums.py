@@ -10,12 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._jets import Jet, multiply_jets
+from rbfjax._lattice._bell import shares
 from rbfjax._lattice._grid import REACH, Grid
 from rbfjax._points import Points
-
-# Epsilon squared. Wider gaussians lose more at the window's rim and narrower ones ripple more;
-# at this width both are exp(-4 pi), or 3.5 parts in a million.
-_SHARPNESS = math.pi / 4
 
 
 class Frames(NamedTuple):
@@ -48,13 +45,6 @@ class Frames(NamedTuple):
         return queries.minus(Points(rounded, residue)) * self.density
 
 
-def bell(squares: Any) -> Any:
-    """The gaussian, of squared distances in cells up to the reach. NumPy stays NumPy."""
-    exp = np.exp if isinstance(squares, np.ndarray) else jnp.exp
-    # The taper acts only at the rim, where it takes two derivatives to zero with the value.
-    return exp(-_SHARPNESS * squares) * (1 - (squares / REACH**2) ** 16) ** 3
-
-
 def lone_jet(
     weights: Array, frames: Frames, queries: Points, period: float | None, order: int
 ) -> Jet:
@@ -68,12 +58,13 @@ def faded_jet(
 ) -> Jet:
     """Three columns to be summed over grids: faded height, fade, and 1 within the cells."""
     positions = frames.positions(queries, period)
-
-    def fade(positions: Array) -> Array:
-        left = jnp.clip((frames.cells.astype(positions.dtype) + 1) / 2 - jnp.abs(positions), 0, 1)
-        return left**3 * (10 + left * (6 * left - 15))
-
-    fades = _derivatives(fade, positions, order)
+    # From 1 a cell inside the last centre to 0 a cell outside it, where a neighbour's cells begin.
+    left = jnp.clip(((frames.cells.astype(positions.dtype) + 1) / 2 - jnp.abs(positions)) / 2, 0, 1)
+    fades = (
+        left**3 * (10 + left * (6 * left - 15)),
+        -15 * jnp.sign(positions) * (left * (1 - left)) ** 2,
+        15 * left * (1 - left) * (1 - 2 * left),
+    )
     share = _assemble(lambda i, j: fades[i][:, 0] * fades[j][:, 1], frames, order)
     height = multiply_jets(share, _sum_jet(weights, frames, positions, order))
     inside = _is_inside(frames, positions)[:, None].astype(positions.dtype)
@@ -101,7 +92,7 @@ def _sum_jet(weights: Array, frames: Frames, positions: Array, order: int) -> Je
     # Far queries are discarded later, but must stay finite until then.
     positions = jnp.where(jnp.abs(positions) < half + 1, positions, 0)
     index = jnp.minimum(jnp.floor(positions + half), 2 * half)
-    fractions = positions - (index - half)
+    offsets = positions - (index - half + 0.5)
     column, row = (index.astype(np.int32) + 1).T
     rows = row[:, None] + np.arange(2 * REACH, dtype=np.int32)
     starts = (frames.start + column)[:, None] + rows * (frames.cells[:, :1] + 2 * REACH)
@@ -109,32 +100,15 @@ def _sum_jet(weights: Array, frames: Frames, positions: Array, order: int) -> Je
     # Measured from a weight nearby, level ground is exactly level, and slopes keep their digits.
     base = window[:, REACH - 1, REACH - 1]
     window = window - base[:, None, None]
-    bases = lax.optimization_barrier(_derivatives(_basis, fractions, order))
+    bases = [shares(offsets, k) for k in range(order + 1)]
     lines = [sum(window[:, k] * basis[:, 1, k, None] for k in range(2 * REACH)) for basis in bases]
     jet = _assemble(lambda i, j: _total(lines[j] * bases[i][:, 0]), frames, order)
     return jet[0] + base[:, None], *jet[1:]
 
 
-def _basis(fractions: Array) -> Array:
-    """The share (..., 8) of each centre along one axis. A gaussian is a product of two such."""
-    centres = np.arange(1 - REACH, REACH + 1, dtype=fractions.dtype)
-    bells = bell((fractions[..., None] - centres) ** 2)
-    return bells / _total(bells)[..., None]
-
-
 def _total(terms: Array) -> Any:
     # Written out, because XLA does not fuse or vectorise so short a reduction.
     return sum(terms[..., k] for k in range(terms.shape[-1]))
-
-
-def _derivatives(function: Callable[[Array], Array], at: Array, order: int) -> list[Array]:
-    """An elementwise function and its derivatives up to `order`."""
-    if order == 0:
-        return [function(at)]
-    lower, higher = jax.jvp(
-        lambda x: _derivatives(function, x, order - 1), (at,), (jnp.ones_like(at),)
-    )
-    return [*lower, higher[-1]]
 
 
 def _assemble(partial: Callable[[int, int], Array], frames: Frames, order: int) -> Jet:

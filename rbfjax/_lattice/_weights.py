@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rbfjax._lattice._bell import shares
 from rbfjax._lattice._grid import REACH
-from rbfjax._lattice._sums import bell
 
 
 def interpolating_weights(heights: np.ndarray) -> np.ndarray:
@@ -12,8 +12,7 @@ def interpolating_weights(heights: np.ndarray) -> np.ndarray:
 
     # A disturbance dies away by 0.46 a cell, so the ends of this extension do not show.
     extension = 44
-    bells = bell(np.arange(REACH) ** 2.0)
-    bands = bells[:, None] / (2 * bells.sum() - 1)
+    bands = shares(np.array(-0.5), 0)[REACH - 1 : -1, None]
     weights = heights
     for _ in range(2):
         # Reflecting through the edge carries the slope on, where a mirror would level it.

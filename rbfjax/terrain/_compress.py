@@ -75,13 +75,11 @@ def compress(
             tile = _compressed(
                 name, source, chain(companions, _stored(target)), size, rmse, max_error
             )
-            if not is_database:
-                with atomic_write(target) as temporary:
-                    temporary.write_bytes(tile.header.pack() + tile.data)
-            elif _store.is_sqlite(target):
+            if is_database or _store.is_sqlite(target):
                 _store.add(target, name, tile)
             else:
-                _store.create(target, name, tile)
+                with atomic_write(target) as temporary:
+                    temporary.write_bytes(tile.header.pack() + tile.data)
             reports.append(TileReport.of(name, tile.header))
             advance()
     return tuple(reports)

@@ -41,25 +41,29 @@ def is_sqlite(path: Path) -> bool:
         return file.read(16) == b"SQLite format 3\0"
 
 
-def create(path: Path, name: str, tile: Tile) -> None:
-    """Replace whatever is at `path` by a database of one tile."""
-    with atomic_write(path) as temporary:
-        with _connected(temporary, path) as connection:
-            # Small pages waste little on the tiles that are mostly sea.
-            connection.execute("PRAGMA page_size = 1024")
+def add(path: Path, name: str, tile: Tile) -> None:
+    """Add a tile, in place of any with the same footprint. A file of another kind is replaced."""
+    if path.exists() and path.stat().st_size and not is_sqlite(path):
+        with atomic_write(path) as temporary:
+            _add(temporary, name, tile)
+    else:
+        _add(path, name, tile)
+
+
+def _add(path: Path, name: str, tile: Tile) -> None:
+    """One transaction, which also starts the database, so that writers may race to be first."""
+    header = tile.header
+    with _connected(path, "rwc") as connection:
+        # Small pages waste little on the tiles that are mostly sea.
+        connection.execute("PRAGMA page_size = 1024")
+        # The first bytes written are then those that show others what kind of file this is.
+        connection.execute("PRAGMA cache_spill = OFF")
+        connection.execute("BEGIN IMMEDIATE")
+        if not path.stat().st_size:
             connection.execute(f"PRAGMA application_id = {_APPLICATION}")
             connection.execute(f"PRAGMA user_version = {_VERSION}")
             connection.execute(_SCHEMA)
-            _insert(connection, None, name, tile)
-        # SQLite would play the journal of a crashed and deleted database back into this one.
-        Path(f"{path}-journal").unlink(missing_ok=True)
-
-
-def add(path: Path, name: str, tile: Tile) -> None:
-    """Add a tile, in place of any with the same footprint, in one transaction."""
-    header = tile.header
-    with _opened(path) as connection:
-        connection.execute("BEGIN IMMEDIATE")
+        _require_ours(connection, path)
         for other in _entries(connection, "LIMIT 1"):
             require_same_crs(name, header.crs, str(path), other.header.crs)
         _, south, _, north = header.grid.bounds()
@@ -110,34 +114,40 @@ def _entries(connection: sqlite3.Connection, clause: str, *values: float) -> lis
     return [Entry(number, name, unpack_header(header or b"")) for number, name, header in rows]
 
 
+def _require_ours(connection: sqlite3.Connection, path: Path) -> None:
+    """Refuse another program's file, and one with a view or a trigger that we would run."""
+    (application,) = connection.execute("PRAGMA application_id").fetchone()
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if application != _APPLICATION:
+        raise ValueError(f"{path} is an SQLite file, but not one made by rbfjax compress")
+    if version > _VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade rbfjax")
+    query = (
+        "SELECT sql FROM sqlite_master WHERE tbl_name = 'tiles' COLLATE NOCASE AND type != 'index'"
+    )
+    if connection.execute(query).fetchall() != [(_SCHEMA,)]:
+        raise Damaged("its table of tiles is missing or altered")
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[sqlite3.Connection]:
-    """A connection to a file that is known to be ours, and to hold no view or trigger to run."""
-    with _connected(path, path) as connection:
-        (application,) = connection.execute("PRAGMA application_id").fetchone()
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if application != _APPLICATION:
-            raise ValueError(f"{path} is an SQLite file, but not one made by rbfjax compress")
-        if version > _VERSION:
-            raise ValueError(f"{path} has format version {version}; upgrade rbfjax")
-        query = "SELECT sql FROM sqlite_master WHERE tbl_name = 'tiles' AND type != 'index'"
-        if connection.execute(query).fetchall() != [(_SCHEMA,)]:
-            raise Damaged("its table of tiles is missing or altered")
+    # Readers too ask to write, since undoing a crashed addition takes that. SQLite falls back to
+    # reading where the file is protected.
+    with _connected(path, "rw") as connection:
+        _require_ours(connection, path)
         yield connection
 
 
 @contextmanager
-def _connected(path: Path, shown: Path) -> Iterator[sqlite3.Connection]:
-    # Readers too ask to write, since undoing a crashed addition takes that. SQLite falls back to
-    # reading where the file is protected.
-    address = f"{path.absolute().as_uri()}?mode=rw"
-    with naming(shown):
+def _connected(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
+    address = f"{path.absolute().as_uri()}?mode={mode}"
+    with naming(path):
         try:
-            connection = sqlite3.connect(address, _PATIENCE, isolation_level=None, uri=True)
+            connection = sqlite3.connect(address, timeout=_PATIENCE, isolation_level=None, uri=True)
             with closing(connection):
                 connection.text_factory = lambda text: text.decode(errors="replace")
                 yield connection
         except (sqlite3.Error, UnicodeError) as error:
             if getattr(error, "sqlite_errorname", "").startswith(_FAULTS_OF_THE_SYSTEM):
-                raise OSError(f"cannot use {shown}: {error}") from error
+                raise OSError(f"cannot use {path}: {error}") from error
             raise Damaged(f"SQLite says {str(error)!r:.100}") from error
