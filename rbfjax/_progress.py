@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rbfjax._extras import require
 
@@ -47,4 +48,6 @@ def busy(description: str) -> Iterator[None]:
 
 
 def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    # Work must not fail for want of a bar, so without tqdm there is none.
+    on_screen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return on_screen and find_spec("tqdm") is not None

@@ -177,6 +177,26 @@ def test_bad_input_gets_one_line_and_writes_nothing(run, command, status, messag
     assert (output, sorted(os.listdir())) == ("", ["points.csv", "queries.csv"])
 
 
+def test_demo(run):
+    output, errors = run("demo -o new/folder")
+    raster, model = terrain.jacksboro(), rbfjax.load("new/folder/jacksboro.rbf")
+    misses = np.abs(terrain.rasterize(model, raster.x, raster.y).values - raster.values)
+    rmse = np.sqrt(np.mean(misses[misses > 1e-6] ** 2))
+    assert float(re.search(r"RMSE ([\d.]+)", output)[1]) == pytest.approx(rmse, rel=1e-3)
+    assert rmse < raster.values.std() / 10
+    assert "gradient" in output and "Hessian" in output and errors == ""
+    assert imread("new/folder/jacksboro.png").std() > 0.1
+
+
+def test_a_header_does_not_change_the_fit_but_a_crs_does(run):
+    points = X / 50 + [10, 59]
+    write_table("named.csv", "lon,lat,z", points, Z)
+    for options, stretch in [("", 1), ("--crs EPSG:4326", 2)]:
+        run(f"fit named.csv -o m.rbf {options}")
+        scale = rbfjax.load("m.rbf").scale
+        assert (1 if scale is None else scale[0] / scale[1]) == pytest.approx(stretch, rel=0.01)
+
+
 def test_huge_grid_is_refused(run):
     run("fit points.csv -o m.rbf")
     assert "limit" in run("grid m.rbf -o m.tif --cell 1e-9", status=1)[1]

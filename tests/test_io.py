@@ -70,10 +70,9 @@ def test_the_format_is_as_documented(whole):
     np.testing.assert_array_equal(np.frombuffer(data, "<f8", 60), X.ravel())
 
 
-@pytest.mark.parametrize("method", ["dense"])
-def test_map_coordinates_survive_loading_in_float32(path, method):
+def test_map_coordinates_survive_loading_in_float32(path):
     offset = np.array([5e5, 6e6])
-    model = rbfjax.fit(100 * X + offset, Y, method=method)
+    model = rbfjax.fit(100 * X + offset, Y)
     expected = np.asarray(model(100 * QUERIES + offset))
     rbfjax.save(model, path)
     with jax.enable_x64(False):
@@ -148,9 +147,8 @@ def places(node):
             yield from places(node[key])
 
 
-@pytest.mark.parametrize("name", ["options"])
-def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path, name):
-    rbfjax.save(MODELS[name](), path)
+def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path):
+    rbfjax.save(MODELS["options"](), path)
     whole, rng, refused = path.read_bytes(), np.random.default_rng(2), 0
     strange = [None, -1, 0, 3, 2**62, 0.5, True, "", "object", "int64", [], [60], [[]], {}]
     for _ in range(300):

@@ -3,9 +3,9 @@
 import argparse
 import os
 
-import jax
 import numpy as np
 
+import rbfjax
 from rbfjax import terrain
 from rbfjax._cli._fit import fit_survey
 from rbfjax._cli._outputs import check_outputs
@@ -25,8 +25,8 @@ def demo(options: argparse.Namespace) -> None:
 
     point = np.array([-84.25, 36.6])
     metres = terrain.metres_per_unit(point[1], raster.crs)
-    gradient = np.asarray(jax.jit(jax.grad(lambda p, m: m(p)))(point, model)) / metres
-    hessian = np.asarray(jax.jit(jax.hessian(lambda p, m: m(p)))(point, model))
+    gradient = np.asarray(rbfjax.gradient(model, point)) / metres
+    hessian = np.asarray(rbfjax.hessian(model, point))
     show("height", f"{float(model(point)):.1f} m at longitude {point[0]}, latitude {point[1]}")
     show("gradient", f"{gradient.round(4).tolist()} m per m, east and north")
     show("Hessian", f"{(hessian / np.outer(metres, metres)).round(6).tolist()} m per m^2")

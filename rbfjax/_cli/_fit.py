@@ -40,11 +40,11 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     seconds = time.perf_counter() - started
     # Saving comes before any report, so that a closed pipe cannot cost the user the files.
     write_model(model, path, survey.metadata)
-    truth, fitted = _predict(model, survey)
+    fitted = _predict(model, survey, voids=bool(picture))
     if picture:
         draw(picture, model, survey, fitted)
 
-    known = np.isfinite(truth)
+    known = np.isfinite(survey.truth)
     unit = "cells" if isinstance(survey.source, terrain.Raster) else "points"
     names = f" ({', '.join(survey.metadata.columns)})" if survey.metadata.columns else ""
     show("fitted", f"{len(survey.used):,} of {known.sum():,} {unit}{names} in {seconds:.1f} s")
@@ -52,7 +52,7 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
         show("note", "the raster names no CRS and seems to be in degrees; --scale 1,1 says no")
     show("model", describe(model))
     known[survey.used] = False
-    errors = np.abs(fitted - truth)[known if known.any() else survey.used]
+    errors = np.abs(fitted - survey.truth)[known if known.any() else survey.used]
     show(
         "error" if known.any() else "misfit",
         f"RMSE {figure(np.sqrt(np.mean(errors**2)))}, largest {figure(errors.max())}, "
@@ -66,11 +66,12 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
 
 def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:
     """The fit, whose warnings name lines of the file in place of rows of the sample."""
+    points, values = survey.places(survey.used), survey.truth[survey.used]
     with (
-        busy(f"fitting {len(survey.points):,} points"),
+        busy(f"fitting {len(survey.used):,} points"),
         warnings.catch_warnings(record=True) as log,
     ):
-        model = jax.block_until_ready(rbfjax.fit(survey.points, survey.values, **choices))
+        model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
     for doubt in log:
         text = str(doubt.message)
         warnings.warn(text if survey.lines is None else _by_line(text, survey.lines), stacklevel=2)
@@ -84,11 +85,10 @@ def _by_line(message: str, lines: np.ndarray) -> str:
     return re.sub(r"\brows( \d+(?:, \d+|, \.\.\.)* and \d+)", renumbered, message)
 
 
-def _predict(model: Model, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
-    """The true and the model's values at all the source's cells or rows, flat."""
-    source = survey.source
-    if isinstance(source, terrain.Raster):
-        fitted = terrain.rasterize(model, source.x, source.y, progress=True)
-        return source.values.ravel(), fitted.values.ravel()
-    parts = batches(lambda rows: model(source[rows, :-1]), len(source), progress=True)
-    return source[:, -1], np.concatenate(list(parts))
+def _predict(model: Model, survey: Survey, *, voids: bool) -> np.ndarray:
+    """The model at all the source's cells or rows, flat; unless `voids`, NaN at those."""
+    fitted = np.full(len(survey.truth), np.nan)
+    wanted = np.flatnonzero(voids | np.isfinite(survey.truth))
+    parts = batches(lambda rows: model(survey.places(wanted[rows])), len(wanted), progress=True)
+    fitted[wanted] = np.concatenate(list(parts))
+    return fitted

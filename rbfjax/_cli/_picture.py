@@ -31,7 +31,7 @@ def draw(path: str, model: Model, survey: Survey, fitted: np.ndarray) -> None:
     text = {"text.parse_math": False, "text.usetex": False}
     with require("matplotlib", "plot").rc_context(text), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        dimension = survey.points.shape[1]
+        dimension = model.dimension
         names = [printable(name)[:40] for name in survey.metadata.names(dimension)]
         if isinstance(survey.source, terrain.Raster):
             _raster_maps(_panels(figure, survey, names), survey, survey.source, fitted)

@@ -80,5 +80,6 @@ def _explain(error: Exception) -> str:
 
 def _as_options(message: object) -> str:
     """The library's advice, such as method='local', as it is typed here."""
-    spelled = _KEYWORD.sub(lambda found: f"--{found[1]} {found[2] or ''}", str(message))
+    text = str(message).replace("fewer centres with centers=", "fewer points with --fraction")
+    spelled = _KEYWORD.sub(lambda found: f"--{found[1]} {found[2] or ''}", text)
     return re.sub(r"(--\w+) (?=[ ,;.]|$)", r"\1", spelled)

@@ -13,7 +13,7 @@ from rbfjax._io import Metadata
 from rbfjax._tables import fit_columns, is_degrees, read_table
 from rbfjax.terrain._gridding import bounds_of
 from rbfjax.terrain._ground import is_geographic
-from rbfjax.terrain._raster import raster_format, step
+from rbfjax.terrain._raster import cell_points, raster_format, step
 from rbfjax.terrain._samples import choose_cells
 
 DEFAULT_CELLS = 100_000
@@ -21,16 +21,27 @@ DEFAULT_CELLS = 100_000
 
 @dataclass(frozen=True)
 class Survey:
-    """Points (n, d) and values (n,) to fit, out of a raster or the rows (n, d + 1) of a table."""
+    """A raster, or the rows (n, d + 1) of a table, and the part of it that is to be fitted."""
 
-    points: np.ndarray
-    values: np.ndarray
     source: terrain.Raster | np.ndarray
     used: np.ndarray  # flat indices into the source's cells or rows
     metadata: Metadata
     ground: str | None  # the CRS for drawing, which may be a guess
     scale: np.ndarray | None = None
-    lines: np.ndarray | None = None  # of the points, in a table's file
+    lines: np.ndarray | None = None  # of the rows used, in a table's file
+
+    @property
+    def truth(self) -> np.ndarray:
+        """The values of all the cells or rows, flat."""
+        source = self.source
+        return source.values.ravel() if isinstance(source, terrain.Raster) else source[:, -1]
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """The coordinates (n, d) of those cells or rows."""
+        source = self.source
+        if isinstance(source, terrain.Raster):
+            return cell_points(source.x, source.y, indices)
+        return source[indices, :-1]
 
 
 def read_survey(options: argparse.Namespace) -> Survey:
@@ -52,16 +63,14 @@ def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed
         raise ValueError("every cell of the raster is a void, so there is nothing to fit")
     count = _share(fraction, available) if fraction else min(available, DEFAULT_CELLS)
     used = choose_cells(raster, count, pattern, seed)
-    rows, columns = np.divmod(used, len(raster.x))
     bounds, cell = bounds_of(raster), (abs(step(raster.x)), abs(step(raster.y)))
     # ESRI ASCII grids often come without a CRS. Cells this small are seldom metres.
     degrees = raster.crs is None and max(cell) < 0.01 and _could_be_degrees(bounds)
     ground = "EPSG:4326" if degrees else raster.crs
     names = ("longitude", "latitude") if is_geographic(ground) else ("x", "y")
     metadata = Metadata(raster.crs, bounds, cell, (*names, "z"))
-    points = np.column_stack([raster.x[columns], raster.y[rows]])
     scale = _even_scale(bounds, ground)
-    return Survey(points, raster.values[rows, columns], raster, used, metadata, ground, scale)
+    return Survey(raster, used, metadata, ground, scale)
 
 
 def _of_table(options: argparse.Namespace) -> Survey:
@@ -91,7 +100,7 @@ def _of_table(options: argparse.Namespace) -> Survey:
                 stacklevel=2,
             )
     metadata = Metadata(crs, bounds, cell, names)
-    return Survey(rows[used, :-1], rows[used, -1], rows, used, metadata, crs, scale, lines[used])
+    return Survey(rows, used, metadata, crs, scale, lines[used])
 
 
 def _even_scale(bounds: tuple[float, ...], crs: str | None) -> np.ndarray | None:

@@ -1,9 +1,12 @@
 """Saving and loading models."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rbfjax import _codec
@@ -86,15 +89,26 @@ def _read(path: PathLike) -> tuple[Model, Metadata]:
 
 def _read_own(path: Path) -> tuple[Model, Metadata]:
     header, data = _container.read(path)
-    try:
+    with _blaming(path):
         model = decode(header["model"], data)
         _try_out(model)
-        return model._placed(), Metadata.from_json(header["metadata"], model.dimension)
+        metadata = Metadata.from_json(header["metadata"], model.dimension)
+        try:
+            return model._placed(), metadata
+        except ValueError as error:
+            refusal = error  # of a sound model that does not fit into float32
+    raise ValueError(f"{path}: {refusal}")
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Once the checksum has matched, a fault means a foreign writer, and can be of any type."""
+    try:
+        yield
     except UnknownPartError as error:
         raise ValueError(f"{path} holds {error}, from a newer rbfjax; upgrade rbfjax") from None
     except MemoryError:
         raise
-    # The checksum matched, so another program wrote this, and its parts can misfit in any way.
     except Exception as error:
         reason = str(error).partition("\n")[0][:200]
         raise DamagedFileError(path, f"its parts do not make a model ({reason})") from error
@@ -104,10 +118,10 @@ def _try_out(model: Model) -> None:
     """Trace one call, computing nothing, so that parts that do not fit together show up now."""
     real = jax.dtypes.canonicalize_dtype(np.finfo(model.dtype).dtype)
 
-    def values(model: Model, queries: Points) -> jax.Array:
-        (columns,) = model._jet(queries, 0, False)
+    def values(model: Model) -> jax.Array:
+        (columns,) = model._jet(Points(jnp.zeros((1, model.dimension), real)), 0, False)
         return from_columns(columns, model.output_shape, model.dtype.kind == "c")
 
-    found = jax.eval_shape(values, model, Points(np.zeros((1, model.dimension), real)))
+    found = jax.eval_shape(values, model)
     if found.dtype != jax.dtypes.canonicalize_dtype(model.dtype):
         raise ValueError("the model's arrays differ in precision; cast them all to one")

@@ -16,8 +16,6 @@ KINDS = {
     "lattice": "rbfjax._lattice._model:Lattice",
     "local": "rbfjax._local.model:Local",
     "patches": "rbfjax._local.model:Patches",
-    "local": "rbfjax._local.model:Local",
-    "patches": "rbfjax._local.model:Patches",
     "points": "rbfjax._points:Points",
 }
 _DTYPES = (
@@ -78,7 +76,7 @@ def decode(tree: Any, data: memoryview) -> Any:
             raise ValueError("its header claims more numbers than it holds")
         stored = np.frombuffer(data[offset:end], dtype.newbyteorder("<"))
         count, offset = count + 1, end
-        return stored.astype(dtype).reshape(shape)
+        return stored.astype(dtype, copy=False).reshape(shape)
 
     def build(node: Any, static: bool) -> Any:
         if isinstance(node, list):

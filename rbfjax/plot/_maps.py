@@ -19,6 +19,7 @@ Bounds = Sequence[float] | None
 
 _MAP_CELLS = 700
 _SURFACE_CELLS = 100
+_VOID = "0.7"  # grey, since white means a summit, or no error
 _CONTOURS: dict[str, Any] = {"colors": "k", "linewidths": 0.3, "alpha": 0.5, "linestyles": "-"}
 
 
@@ -90,6 +91,7 @@ def relief(
     picture = scale.to_rgba(heights)
     picture[..., :3] *= _light(raster, scale.norm.vmax - scale.norm.vmin)[..., None]
     _show(ax, raster, picture.clip(0, 1))
+    ax.set_facecolor(_VOID)
     if np.any(contours) or np.ndim(contours):
         ax.contour(raster.x, raster.y, heights, contours, **_CONTOURS)
     as_map(ax, bounds_of(raster), raster.crs)
@@ -138,8 +140,7 @@ def error_map(
         drawn = _show(ax, truth, errors, **style)
     else:
         drawn = ax.scatter(points[:, 0], points[:, 1], dot_size(len(points)), errors, lw=0, **style)
-    # White means no error, so places with no truth must not be white.
-    ax.set_facecolor("0.75")
+    ax.set_facecolor(_VOID)
     _colour_bar(ax, drawn, extend="both")
     as_map(ax, bounds, crs)
     return ax

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._batches import batches
 from rbfjax._model import Model
-from rbfjax.terrain._raster import MAX_CELLS, Raster, step
+from rbfjax.terrain._raster import MAX_CELLS, Raster, cell_points, step
 
 
 def rasterize(
@@ -33,8 +33,7 @@ def rasterize(
     _check_size(len(north), len(east))
 
     def heights(cells: np.ndarray) -> np.ndarray:
-        rows, columns = np.divmod(cells, len(east))
-        return as_heights(model(np.column_stack([east[columns], north[rows]])), cells.shape)
+        return as_heights(model(cell_points(east, north, cells)), cells.shape)
 
     values = np.concatenate(list(batches(heights, east.size * north.size, progress=progress)))
     values = values.astype(float, copy=False).reshape(len(north), len(east))

@@ -184,6 +184,12 @@ def write(raster: Raster, path: PathLike) -> None:
             temporary.write_bytes(memory.getbuffer())
 
 
+def cell_points(x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The centres (n, 2) of the cells with these flat indices."""
+    rows, columns = np.divmod(cells, len(x))
+    return np.column_stack([x[columns], y[rows]])
+
+
 def step(centres: np.ndarray) -> float:
     """The signed distance from one cell centre to the next."""
     if len(centres) < 2:

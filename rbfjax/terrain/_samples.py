@@ -4,7 +4,7 @@ import numpy as np
 
 from rbfjax._extras import require
 from rbfjax._sampling import hammersley
-from rbfjax.terrain._raster import Raster
+from rbfjax.terrain._raster import Raster, cell_points
 
 
 def sample(
@@ -18,8 +18,8 @@ def sample(
     >>> points.shape, heights.shape
     ((500, 2), (500,))
     """
-    rows, columns = np.divmod(choose_cells(raster, count, pattern, seed), len(raster.x))
-    return np.column_stack([raster.x[columns], raster.y[rows]]), raster.values[rows, columns]
+    cells = choose_cells(raster, count, pattern, seed)
+    return cell_points(raster.x, raster.y, cells), raster.values.flat[cells]
 
 
 def choose_cells(raster: Raster, count: int, pattern: str, seed: int) -> np.ndarray:
