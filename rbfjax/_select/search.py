@@ -18,15 +18,16 @@ from rbfjax._points import is_traced
 from rbfjax._polynomial import count_terms
 from rbfjax._select.folds import Score, check_score
 from rbfjax._select.line_search import Merit, line_search
-from rbfjax._select.spectrum import Scores, Spectrum, sweep
+from rbfjax._select.spectrum import Scores, Spectrum, sweep, weakness
 from rbfjax._select.subsets import Places, Subsets
 from rbfjax._status import Status
 
 # What stands in for each option until it is chosen.
 _BLANKS = {"kernel": "multiquadric", "epsilon": None, "smoothing": 0.0, "scale": None}
 # The multiquadric runs from rough to very smooth with its width; the others have none to get
-# wrong. Each error is multiplied by the number: cubics overshoot in gaps, which validation misses.
-_KERNELS = {"multiquadric": 1.0, "thin_plate_spline": 1.0, "linear": 1.0, "cubic": 1.1}
+# wrong. Errors are multiplied by these numbers, for faults that validation does not see: a kink at
+# every point for "linear", and overshoots in gaps for "cubic".
+_KERNELS = {"multiquadric": 1.0, "thin_plate_spline": 1.0, "linear": 1.02, "cubic": 1.1}
 _KERNELS_FOR_NO_POLYNOMIAL = {"inverse_multiquadric": 1.0, "matern32": 1.0, "exponential": 1.0}
 
 _OCTAVE = 8  # Steps of the search in a factor of two.
@@ -38,6 +39,8 @@ _MOST_POINTS_AT_ONCE = 500
 _LEAST_FREEDOM = 12
 # What stretching an axis must gain in -2 ln likelihood: Akaike's price for a parameter.
 _PRICE_OF_AN_AXIS = 2
+# In float32 a few close pairs lose their eigenvalues at any useful width, and do the fit no harm.
+_SHARE_LOST_IN_FLOAT32 = 0.25
 _MOST_RETREATS = 5
 
 
@@ -136,9 +139,10 @@ def _choose(
     spread = columns.std(0, dtype=float)
     units = np.where(np.ptp(columns, axis=0) > 0, spread, np.maximum(abs(columns[0]), 1))
     most_points = score.most_points or _MOST_POINTS_AT_ONCE
+    highest = max(_degree(kernel, degree) for kernel in kernels)
     while True:
         search = _Search(
-            subsets=Subsets.of(places, most_points, units),
+            subsets=Subsets.of(places, most_points, highest, units),
             problem=places.problem,
             asked=asked,
             epsilon=epsilon,
@@ -271,12 +275,14 @@ class _Search:
 
         def best_among(smoothings: np.ndarray) -> Trial:
             scores = self._sweep(spectrum, smoothings, self._by_likelihood(kernel))
-            # Close points alone make a small eigenvalue, which harms a kernel with no shape little.
-            is_guarded = is_swept or find_kernel(kernel).reach is not None
-            excess = np.maximum(np.maximum(scores.noise, scores.weakness * is_guarded), 1) - 1
+            excess = np.maximum(scores.noise, 1) - 1
+            # With neither a width nor smoothing to choose, the conditioning is the points' own.
+            if is_swept or find_kernel(kernel).reach is not None:
+                share = _SHARE_LOST_IN_FLOAT32 if self.problem.dtype == np.float32 else 0
+                excess = np.maximum(excess, weakness(spectrum, smoothings, share) - 1)
             excess[np.isnan(excess + scores.error)] = np.inf
             errors = np.clip(np.nan_to_num(scores.error.astype(float), nan=1e30), 1e-30, 1e30)
-            deviance = 2 * self.subsets.counts.size * np.log(errors)
+            deviance = 2 * self.subsets.trust.size * np.log(errors)
             i = np.lexsort((deviance, excess))[0]
             merit, freedom = (float(excess[i]), float(deviance[i])), float(scores.freedom[i])
             return Trial(merit, kernel, degree, epsilon, smoothings[i], scale, freedom, spectrum)

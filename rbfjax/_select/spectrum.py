@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rbfjax._fitting.exact import Setting
@@ -20,7 +21,7 @@ from rbfjax._sums import kernel_matrix
 # Float64 could go further, but beyond this the weights have few digits left.
 _WORST_CONDITION = 1e13
 # Rounding in a sum of weighted kernels may reach this share of what a fit is allowed to miss by.
-_SHARE_OF_TOLERANCE = 0.03
+_SHARE_OF_TOLERANCE = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -37,25 +38,36 @@ class Scores(NamedTuple):
     """One of each for each amount of smoothing."""
 
     error: Array  # In the units of the values.
-    weakness: Array  # Above 1, the least eigenvalue is too near to rounding to be trusted.
     noise: Array  # Above 1, the weights are so large that rounding shows in the fit.
     freedom: Array  # The effective number of parameters in a subset, without the polynomial.
 
 
-def decompose(settings: Setting, columns: Any, counts: Any) -> Spectrum:
-    """For a batch of settings, their values (b, n, columns) and rows at each point (b, n)."""
+@jax.jit
+def weighted_bases(settings: Setting, trust: Array) -> Array:
+    """Orthonormal bases (b, n, terms) of the polynomials times `trust`, lowest degree first."""
+
+    def of_one(setting: Setting, trust: Array) -> Array:
+        basis = trust[:, None] * setting.polynomial_basis()[0]
+        gram = matmul(basis.T, basis) + jnp.diag((basis == 0).all(0))
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True).T
+
+    return lax.map(lambda subset: of_one(*subset), (settings, trust))
+
+
+def decompose(settings: Setting, bases: Any, columns: Any, trust: Any) -> Spectrum:
+    """For a batch of settings, with their `weighted_bases` and values (b, n, columns)."""
     # Compiled apart, the costly second step serves every kernel.
-    return _decompose(*_assemble(settings), columns, counts)
+    return _decompose(_matrices(settings), bases, columns, trust)
 
 
 @jax.jit
-def _assemble(settings: Setting) -> tuple[Array, Array]:
-    def assemble(setting: Setting) -> tuple[Array, Array]:
+def _matrices(settings: Setting) -> Array:
+    def of_one(setting: Setting) -> Array:
         kernel, points = find_kernel(setting.kernel), setting.points
         matrix = kernel_matrix(kernel, points, points, setting.epsilon, metric_of(setting.scale))
-        return matrix + jnp.diag(setting.smoothing), setting.polynomial_basis()[0]
+        return matrix + jnp.diag(setting.smoothing)
 
-    return lax.map(assemble, settings)
+    return jax.vmap(of_one)(settings)
 
 
 @jax.jit
@@ -63,12 +75,9 @@ def _decompose(*batches: Array) -> Spectrum:
     return lax.map(lambda subset: _decompose_one(*subset), batches)
 
 
-def _decompose_one(matrix: Array, basis: Array, columns: Array, counts: Array) -> Spectrum:
+def _decompose_one(matrix: Array, basis: Array, columns: Array, trust: Array) -> Spectrum:
     # A mean of several rows takes less smoothing; this scaling makes it the same for all again.
-    trust = jnp.sqrt(counts)
-    matrix, basis = trust[:, None] * matrix * trust, trust[:, None] * basis
-    gram = matmul(basis.T, basis) + jnp.diag((basis == 0).all(0))
-    basis = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True).T
+    matrix = trust[:, None] * matrix * trust
 
     def project(array: Array) -> Array:
         return array - matmul(basis, matmul(basis.T, array))
@@ -90,12 +99,11 @@ def sweep(spectrum: Spectrum, smoothings: Array, folds: Any, likelihood: bool) -
     is_free = jnp.isfinite(spectrum.values)
     count, width = spectrum.components.shape[1:]
     eps = jnp.finfo(smoothings.dtype).eps
-    largest = jnp.where(is_free, abs(spectrum.values), 0).max(1)
-    floor = jnp.maximum(eps * (2 * count**0.5 + largest), count / _WORST_CONDITION)[:, None, None]
+    blur = eps * count**0.5 / 2
 
     # Axes run (subset, eigenvalue, smoothing), and sizes are those of each subset's own matrix.
     shifted = spectrum.values[..., None] + smoothings / spectrum.size[:, None, None]
-    inverses = 1 / jnp.where(abs(shifted) < eps, eps, shifted)
+    inverses = 1 / jnp.where(abs(shifted) < blur, blur, shifted)
     power = (spectrum.components**2).sum(-1, keepdims=True)
 
     if likelihood:
@@ -109,15 +117,24 @@ def sweep(spectrum: Spectrum, smoothings: Array, folds: Any, likelihood: bool) -
     else:
         squares = jax.vmap(partial(_leave_folds_out, folds))(spectrum, inverses).mean(0)
 
-    # Values that `decompose` was given may be in any units, so noise is measured against theirs.
-    spread = jnp.sqrt(power.mean()) + jnp.finfo(smoothings.dtype).tiny
+    # A fit's tolerance follows the range of the values, which is about four times their RMS.
+    spread = 4 * jnp.sqrt(power.mean()) + jnp.finfo(smoothings.dtype).tiny
     rounding = eps * jnp.sqrt((power * inverses**2).sum(1)).max(0)
     return Scores(
         error=jnp.sqrt(squares),
-        weakness=(floor * abs(inverses)).max((0, 1)),
-        noise=rounding / (_SHARE_OF_TOLERANCE * eps ** (1 / 3) * 4 * spread),
+        noise=rounding / (_SHARE_OF_TOLERANCE * eps ** (1 / 3) * spread),
         freedom=(jnp.where(is_free, spectrum.values, 0)[..., None] * inverses).sum(1).mean(0),
     )
+
+
+def weakness(spectrum: Spectrum, smoothings: np.ndarray, share: float = 0.0) -> np.ndarray:
+    """Above 1 where more than this share of the eigenvalues are too near rounding to trust."""
+    values, size = np.asarray(spectrum.values), np.asarray(spectrum.size, float)
+    count, eps = values.shape[1], np.finfo(values.dtype).eps
+    largest = abs(values).max(1, where=np.isfinite(values), initial=0)
+    floor = np.maximum(eps * (2 * count**0.5 + largest), count / _WORST_CONDITION)
+    shifted = np.sort(abs(values[..., None] + smoothings / size[:, None, None]), axis=1)
+    return (floor[:, None] / np.maximum(shifted[:, int(share * count)], 1e-30)).max(0)
 
 
 def _leave_one_out(spectrum: Spectrum, inverses: Array) -> Array:

@@ -11,7 +11,8 @@ from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import find_repeats, merge_groups
 from rbfjax._kernels import KernelLike
-from rbfjax._select.spectrum import Spectrum, decompose
+from rbfjax._polynomial import count_terms
+from rbfjax._select.spectrum import Spectrum, decompose, weighted_bases
 
 _POINTS_IN_A_SUBSET = 256
 _MOST_SUBSETS = 12
@@ -50,13 +51,17 @@ class Subsets:
     """Equally large sets of points, stacked on a leading axis."""
 
     settings: Setting
+    bases: np.ndarray  # (b, n, terms)
     columns: np.ndarray  # (b, n, columns)
-    counts: np.ndarray  # (b, n)
+    trust: np.ndarray  # (b, n)
     points: np.ndarray  # (b, n, d): as given.
 
     @classmethod
-    def of(cls, places: Places, most_points: int, units: Any) -> Self:
-        """All the points if there are `most_points` at most. Values are divided by `units`."""
+    def of(cls, places: Places, most_points: int, degree: int, units: Any) -> Self:
+        """All the points if there are `most_points` at most, for polynomials up to `degree`.
+
+        The values are divided by `units`.
+        """
         problem, count = places.problem, len(places.counts)
         problem = replace(problem, smoothing=np.broadcast_to(problem.smoothing, count))
         index = np.arange(count)[None] if count <= most_points else _neighbourhoods(problem)
@@ -72,22 +77,21 @@ class Subsets:
             origin=problem.x[index].mean(1, dtype=float).astype(problem.dtype),
             smoothing=joint.smoothing.reshape(index.shape),
         )
-        columns, counts = (a.astype(problem.dtype) for a in (columns / units, places.counts[index]))
-        return cls(settings, columns, counts, problem.x[index])
+        trust = np.sqrt(places.counts[index]).astype(problem.dtype)
+        # No scale changes the polynomials' span, so one basis serves the whole search.
+        bases = np.asarray(weighted_bases(replace(settings, degree=degree), trust))
+        return cls(
+            settings, bases, (columns / units).astype(problem.dtype), trust, problem.x[index]
+        )
 
     def spectrum(self, kernel: KernelLike, degree: int, epsilon: Any, scale: Any) -> Spectrum:
         def for_each(option: Any) -> Any:
-            shape = (len(self.counts), *np.shape(option))
-            return np.full(shape, option, self.counts.dtype)
+            return np.full((len(self.trust), *np.shape(option)), option, self.trust.dtype)
 
-        settings = replace(
-            self.settings,
-            kernel=kernel,
-            degree=degree,
-            epsilon=for_each(epsilon),
-            scale=None if scale is None else for_each(scale),
-        )
-        return decompose(settings, self.columns, self.counts)
+        scales = None if scale is None else for_each(scale)
+        settings = replace(self.settings, kernel=kernel, epsilon=for_each(epsilon), scale=scales)
+        is_used = np.arange(self.bases.shape[-1]) < count_terms(self.points.shape[-1], degree)
+        return decompose(settings, self.bases * is_used, self.columns, self.trust)
 
 
 def _neighbourhoods(problem: Problem) -> np.ndarray:

@@ -13,7 +13,7 @@ from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._options import check_epsilon, require_smoothing
 from rbfjax._select.folds import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
 from rbfjax._select.search import require_concrete, require_enough
-from rbfjax._select.spectrum import Spectrum, sweep
+from rbfjax._select.spectrum import Spectrum, sweep, weakness
 from rbfjax._select.subsets import Places, Subsets
 
 
@@ -66,12 +66,12 @@ def validation_map(
     folds = scoring.rows_of_folds(places.problem.rows)
     # Scaled to about 1, values of any size can be squared in float32.
     unit = float(np.abs(problem.y).max()) or 1.0
-    subsets = Subsets.of(places, MOST_POINTS_TO_VALIDATE_WHOLE, unit)
 
     def spectrum(epsilon: Any) -> Spectrum:
         return subsets.spectrum(kernel, problem.degree, epsilon, problem.scale)
 
     with jax.core.eval_context():
+        subsets = Subsets.of(places, MOST_POINTS_TO_VALIDATE_WHOLE, problem.degree, unit)
         usual = default_epsilon(kernel, problem.stretched(problem.x))
         if epsilon is None:
             has_shape = find_kernel(kernel).reach is not None
@@ -83,13 +83,14 @@ def validation_map(
         smoothings = _as_list("smoothing", smoothing)
         require_smoothing(smoothings)
 
-        rows = []
-        for each in epsilons:
-            scores = sweep(
-                spectrum(each), smoothings.astype(problem.dtype), folds, scoring.is_likelihood
-            )
-            rows.append(np.where(scores.weakness <= 1, unit * np.asarray(scores.error), np.nan))
-    return ValidationMap(epsilons, smoothings, np.stack(rows))
+        def errors(spectrum: Spectrum) -> np.ndarray:
+            scores = sweep(spectrum, smoothings.astype(problem.dtype), folds, scoring.is_likelihood)
+            is_sound = weakness(spectrum, smoothings) <= 1
+            return np.where(is_sound, unit * np.asarray(scores.error, float), np.nan)
+
+        return ValidationMap(
+            epsilons, smoothings, np.stack([errors(spectrum(e)) for e in epsilons])
+        )
 
 
 def _as_list(name: str, values: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Pictures of models and rasters. Each function takes and returns matplotlib axes."""
 
 from rbfjax.plot._maps import error_map, gradient_arrows, relief, surface
+from rbfjax.plot._validation import validation
 
-__all__ = ["error_map", "gradient_arrows", "relief", "surface"]
+__all__ = ["error_map", "gradient_arrows", "relief", "surface", "validation"]
