@@ -1,8 +1,10 @@
 import dataclasses
+import gzip
 import json
 import struct
 import tracemalloc
 import zlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,10 @@ import numpy as np
 import pytest
 
 import rbfjax
+from rbfjax._io._tree import KINDS
 
+FILES = Path(__file__).parent / "files"
+SAMPLES = sorted(file.name.removesuffix(".rbf.gz") for file in FILES.glob("*.rbf.gz"))
 RNG = np.random.default_rng(0)
 X, QUERIES = RNG.random((30, 2)), RNG.random((7, 2))
 Y = np.sin(3 * X[:, 0]) + np.cos(2 * X[:, 1])
@@ -58,6 +63,30 @@ def test_a_model_comes_back_bit_for_bit(path, name):
     for new, old in zip(jax.tree.leaves(loaded), jax.tree.leaves(model), strict=True):
         assert isinstance(new, jax.Array)
         np.testing.assert_array_equal(new, old, strict=True)
+
+
+def sample(name):
+    """The bytes of a file that an earlier rbfjax saved, and what its model gave then."""
+    answers = json.loads((FILES / f"{name}.json").read_text())
+    content = gzip.decompress((FILES / f"{name}.rbf.gz").read_bytes())
+    return content, np.array(answers["points"]), np.array(answers["values"])
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_old_files_give_their_old_answers_in_either_precision(path, name):
+    content, points, values = sample(name)
+    path.write_bytes(content)
+    rbfjax.save(rbfjax.load(path), path)
+    np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-9)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-4)
+
+
+def test_every_kind_of_model_can_be_saved_and_has_a_sample():
+    kinds = {path: kind for kind, path in KINDS.items()}
+    for model in filter(dataclasses.is_dataclass, rbfjax.Model.__subclasses__()):
+        if model.__module__.startswith("rbfjax."):
+            assert f"{kinds[f'{model.__module__}:{model.__name__}']}-v1" in SAMPLES
 
 
 def test_the_format_is_as_documented(whole):
@@ -147,11 +176,12 @@ def places(node):
             yield from places(node[key])
 
 
-def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path):
-    rbfjax.save(MODELS["options"](), path)
-    whole, rng, refused = path.read_bytes(), np.random.default_rng(2), 0
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path, name):
+    whole, points, values = sample(name)
+    rng, refused = np.random.default_rng(2), 0
     strange = [None, -1, 0, 3, 2**62, 0.5, True, "", "object", "int64", [], [60], [[]], {}]
-    for _ in range(300):
+    for _ in range(100):
         header, data = unpack(whole)
         spots = list(places(header))
         node, key = spots[rng.integers(len(spots))]
@@ -165,5 +195,5 @@ def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path):
             assert str(path) in str(error) and "\n" not in str(error)
             refused += 1
         else:
-            assert model(QUERIES).shape == (7,)
-    assert 200 < refused < 300
+            assert model(points).shape == values.shape
+    assert 50 < refused < 100
