@@ -30,6 +30,12 @@ def _terms(dimension: int, degree: int) -> list[tuple[int, ...]]:
     return [term for k in range(degree + 1) for term in combinations_with_replacement(axes, k)]
 
 
+def exponents(dimension: int, degree: int) -> np.ndarray:
+    """The power of each axis in each term, (terms, dimension)."""
+    powers = [[term.count(axis) for axis in range(dimension)] for term in _terms(dimension, degree)]
+    return np.array(powers, np.int64).reshape(-1, dimension)
+
+
 def term_degrees(dimension: int, degree: int) -> np.ndarray:
     return np.array([len(term) for term in _terms(dimension, degree)])
 

@@ -73,9 +73,9 @@ def nan_if_failed(array: Array, code: Array) -> Array:
     return array * jnp.where(code >= Status.INACCURATE, jnp.nan, 1).astype(code.dtype)
 
 
-def warn(message: object) -> None:
+def warn(message: object, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep in the package the doubt arose."""
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(str(message), stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
