@@ -1,6 +1,6 @@
 """Radial basis function interpolation and approximation in JAX."""
 
-from rbfjax import plot, terrain
+from rbfjax import plot, scipy, terrain
 from rbfjax._dense import from_weights
 from rbfjax._fit import fit
 from rbfjax._io import load, save
@@ -12,6 +12,7 @@ from rbfjax._select.leave_one_out import loo_residuals
 from rbfjax._select.validation_map import validation_map
 from rbfjax._select.widths import estimate_width
 from rbfjax._status import Status
+from rbfjax._training import place_centers, train, train_state, train_step
 
 __all__ = [
     "Model",
@@ -27,8 +28,13 @@ __all__ = [
     "load",
     "loo_residuals",
     "make_folds",
+    "place_centers",
     "plot",
     "save",
+    "scipy",
     "terrain",
+    "train",
+    "train_state",
+    "train_step",
     "validation_map",
 ]

@@ -80,7 +80,7 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
         coefficients = balance * solution[size:] - matmul(taken, weights)
     else:
         ridge = jnp.where(jnp.arange(size + terms) < size, least, 0)
-        solution, lost = solve_by_blocks(design, rows, trust, ridge)
+        solution, lost = _least_squares(design, rows, trust, ridge)
         weights, coefficients = solution[:size], balance * solution[size:]
 
     code = jnp.where((basis == 0).all(0).any(), Status.DEGENERATE, Status.OK)
@@ -135,8 +135,8 @@ def _least_norm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return (solution, lost), (change, jnp.zeros_like(lost))
 
 
-def solve_by_blocks(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:
-    """Reduce the rows to a triangle by QR, block by block; differentiate the normal equations."""
+def reduce_rows(design: Design, rows: Any, trust: Array, ridge: Array) -> Array:
+    """The triangle [R, Q'y] of the rows and the ridge, by QR, block by block."""
     size, width = len(ridge), rows[-1].shape[1]
     block = max(_LEAST_BLOCK_ROWS, 4 * size)
 
@@ -146,7 +146,13 @@ def solve_by_blocks(design: Design, rows: Any, trust: Array, ridge: Array) -> tu
 
     start = jnp.pad(jnp.diag(jnp.sqrt(lax.stop_gradient(ridge))), ((0, 0), (0, width)))
     blocks = into_blocks(rows, block), into_blocks(trust, block, mode="constant")
-    triangle = lax.stop_gradient(lax.scan(absorb, start, blocks)[0])
+    return lax.stop_gradient(lax.scan(absorb, start, blocks)[0])
+
+
+def _least_squares(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:
+    """Solve from the triangle; differentiate the normal equations."""
+    size, block = len(ridge), max(_LEAST_BLOCK_ROWS, 4 * len(ridge))
+    triangle = reduce_rows(design, rows, trust, ridge)
     solution, whitener, lost = _decompose(triangle[:, :size], triangle[:, size:])
 
     def slope(solution: Array) -> Array:

@@ -1,0 +1,127 @@
+"""One pure step of any optax optimizer."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbfjax._compile import tuned_jit
+from rbfjax._dense import Dense
+from rbfjax._points import Points
+from rbfjax._training.frame import Frame, Parameters, model_of, survey
+from rbfjax._training.options import PARTS, check_model, check_trainable
+from rbfjax._training.samples import Loss, Samples, gather, measure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """The state of an optax optimizer at work on a model; `.model` is the model so far."""
+
+    frame: Frame
+    parameters: Parameters
+    memory: Any
+    optimizer: Any = field(metadata={"static": True})
+    loss: Loss | None = field(metadata={"static": True})
+
+    is_settled = False
+
+    @classmethod
+    def start(cls, frame: Frame, parameters: Parameters, optimizer: Any, loss: Loss | None) -> Self:
+        if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+            raise ValueError(
+                f"optimizer must be an optax optimizer such as optax.adam(0.01), not {optimizer!r}"
+            )
+        memory = optimizer.init(parameters)
+        return cls(frame, parameters, _typed_like(memory, memory), optimizer, loss)
+
+    @property
+    def model(self) -> Dense:
+        return model_of(self.frame, self.parameters)
+
+    def step(self, batch: Samples) -> tuple[Self, Array]:
+        import optax
+
+        # Learning rates then mean the same in any units.
+        size = self.frame.spread**2
+
+        def objective(parameters: Parameters) -> Array:
+            return measure(self.frame.model(parameters), batch, self.loss) / size
+
+        value, slope = jax.value_and_grad(objective)(self.parameters)
+        updates, memory = optax.with_extra_args_support(self.optimizer).update(
+            slope, self.memory, self.parameters, value=value, grad=slope, value_fn=objective
+        )
+        parameters: Any = optax.apply_updates(self.parameters, updates)
+        memory = _typed_like(memory, self.memory)
+        return replace(self, parameters=parameters, memory=memory), value * size
+
+
+def _typed_like(tree: Any, pattern: Any) -> Any:
+    """A state whose types drift, if only from weak to strong, would be compiled for again."""
+    return jax.tree.map(
+        lambda leaf, like: (
+            lax.convert_element_type(leaf, jax.typeof(like).dtype)
+            if not jax.dtypes.issubdtype(jax.typeof(like).dtype, jax.dtypes.prng_key)
+            else leaf
+        ),
+        tree,
+        pattern,
+    )
+
+
+def train_state(
+    model: Dense,
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    optimizer: Any,
+    trainable: str | tuple[str, ...] = PARTS,
+    loss: Loss | None = None,
+) -> Descent:
+    """The starting state for `train_step`: a pytree whose `.model` is the model so far.
+
+    The data, x (n, d) and y (n, *out), only set the units that the optimizer works in, so a
+    fair sample serves. The options are those of `train`.
+
+    >>> import optax, rbfjax
+    >>> bump = rbfjax.from_weights([0.0], [1.0], kernel="gaussian")
+    >>> state = rbfjax.train_state(bump, [0.0, 1.0], [3.0, 1.0], optimizer=optax.adam(0.1))
+    >>> print(f"{state.model(0.0):.1f}")
+    1.0
+    """
+    check_model(model)
+    frame, parameters = survey(
+        model, gather(model, x, y, None, loss), check_trainable(model, trainable)
+    )
+    return Descent.start(frame, parameters, optimizer, loss)
+
+
+def train_step(
+    state: Descent, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+) -> tuple[Descent, Array]:
+    """The state after one step on the batch x (n, d), y (n, *out), and the loss before it.
+
+    The step is pure and compiled, and works inside `jax.jit`, `jax.vmap` and `jax.lax.scan`.
+
+    >>> import optax, rbfjax
+    >>> bump = rbfjax.from_weights([0.0], [1.0], kernel="gaussian")
+    >>> state = rbfjax.train_state(bump, [0.0], [3.0], optimizer=optax.adam(0.1))
+    >>> state, loss = rbfjax.train_step(state, [0.0], [3.0])
+    >>> print(f"{loss:.1f}")
+    4.0
+    """
+    if not isinstance(state, Descent):
+        raise ValueError(f"state must come from rbfjax.train_state, not be {type(state).__name__}")
+    batch = gather(state.frame.anchor, x, y, sample_weight, state.loss)
+    if isinstance(x, jax.Array) and x.shape == batch.points.rounded.shape:
+        # The checks read x on the host; the step should find it on the devices that hold it.
+        batch = batch._replace(points=Points.split(x, batch.points.rounded.dtype))
+    return _step(state, batch)
+
+
+@tuned_jit()
+def _step(state: Descent, batch: Samples) -> tuple[Descent, Array]:
+    return state.step(batch)

@@ -1,0 +1,176 @@
+"""The front door for training: checks the input, sets the run going and reports the outcome."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.typing import ArrayLike
+
+from rbfjax._dense import Dense
+from rbfjax._points import is_traced
+from rbfjax._sharding import layout_of
+from rbfjax._status import warn
+from rbfjax._training.frame import is_far, model_of, survey
+from rbfjax._training.loop import Ending, Outcome, Plan
+from rbfjax._training.methods import Method, choose_method
+from rbfjax._training.options import PARTS, check_count, check_key, check_model, check_trainable
+from rbfjax._training.samples import Loss, Samples, gather, in_spatial_order
+
+_LEAST_PATIENCE = 20
+
+
+def train(
+    model: Dense,
+    x: ArrayLike,
+    y: ArrayLike,
+    trainable: str | tuple[str, ...] = PARTS,
+    optimizer: Any = None,
+    steps: int | None = None,
+    *,
+    batch_size: int | None = None,
+    key: Array | int = 0,
+    sample_weight: ArrayLike | None = None,
+    loss: Loss | None = None,
+    validation: tuple[ArrayLike, ...] | None = None,
+    patience: int | None = None,
+    missing: str = "raise",
+    progress: bool = True,
+) -> tuple[Dense, Array]:
+    """Train some or all parts of a model on values y (n, *out) at points x (n, d).
+
+    Args:
+        model: The start, from `from_weights` or from a dense or least-squares `fit`.
+        x: The points. If they are sharded over devices, or a mesh is set, so is each batch.
+        y: The values. With `loss`, any array that has a row a point.
+        trainable: Any of "centers", "epsilon", "weights" and "polynomial"; the others come back
+            bit for bit. A scalar epsilon stays one shared width; give one a centre to free them.
+        optimizer: Any optax optimizer. It sees parameters and a loss of order one, whatever the
+            data's units. By default a method is chosen that needs no learning rate.
+        steps: How many to take. By default, as many as suit the optimizer.
+        batch_size: Samples a step. By default all, unless the default optimizer finds that slow.
+        key: A JAX random key, or a seed, for the minibatches.
+        sample_weight: How much each sample counts, (n,).
+        loss: `loss(model, x, y)`, giving one number or a row a sample, to minimise in place of
+            the mean squared error.
+        validation: Held-out `(x, y)` or `(x, y, sample_weight)`. The model that does best on it is
+            the one returned.
+        patience: Stop after this many steps with no gain on `validation`; by default a quarter
+            of `steps`, and 20 at least.
+        missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
+        progress: Whether to show a bar in a terminal or notebook. Scripts never get one.
+
+    Returns:
+        The trained model, and the loss before each step (steps,) in the data's units. A run that
+        diverges stops with a warning, and gives the best model that it had reached.
+
+    >>> import rbfjax
+    >>> x = np.linspace(0, 10, 50)
+    >>> start = rbfjax.from_weights([5.0], [1.0], kernel="gaussian")
+    >>> model, history = rbfjax.train(start, x, 3 * np.exp(-((x - 6) / 2) ** 2))
+    >>> print(f"{model.centers[0, 0]:.2f} {model.epsilon:.2f} {model.weights[0]:.2f}")
+    6.00 0.50 3.00
+    """
+    check_model(model)
+    if is_traced(model, x, y, sample_weight, validation, key):
+        raise ValueError(
+            "train compiles its own loop and cannot run inside jit, grad or vmap; "
+            "use rbfjax.train_state and rbfjax.train_step there"
+        )
+    parts = check_trainable(model, trainable)
+    steps = None if steps is None else check_count("steps", steps, least=0)
+    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+    patience = None if patience is None else check_count("patience", patience)
+    if patience is not None and validation is None:
+        raise ValueError("patience counts steps without gain on held-out data; pass validation=")
+    samples = gather(model, x, y, sample_weight, loss, missing)
+    held_out = None if validation is None else _gather_held_out(model, validation, loss, missing)
+    if loss is not None and samples.points.residue is not None and is_far(samples.points.rounded):
+        warn(
+            "x lies far from zero for its extent, and a loss of your own receives it rounded to "
+            "float32; subtract an origin from x and the centres, or enable x64"
+        )
+    if steps == 0:
+        return model, jnp.zeros(0, model.centers.dtype)
+
+    mesh = _find_mesh(x)
+    with nullcontext() if mesh is None else jax.set_mesh(mesh):
+        frame, start = survey(model if mesh is None else jax.device_get(model), samples, parts)
+        if frame.overlap < 1e-8:
+            warn(
+                "the basis functions vanish at the data, so they cannot learn from it; "
+                "lower epsilon, which is an inverse width, or put the centres among the points"
+            )
+        method = choose_method(start, len(model.centers), samples, optimizer, loss, batch_size)
+        count = method.steps if steps is None else steps
+        size = _batch_size(method, batch_size, samples, mesh)
+        plan = Plan(
+            samples=in_spatial_order(samples) if size < samples.size else samples,
+            validation=held_out,
+            key=check_key(key),
+            steps=np.int32(count),
+            patience=np.int32(patience or max(_LEAST_PATIENCE, count // 4)),
+            batch_size=size,
+            loss=loss,
+            sharding=None if mesh is None else NamedSharding(mesh, jax.P(mesh.axis_names)),
+        )
+        outcome = method.run(frame, start, plan, progress)
+        history = _report(outcome, count, fill=steps is not None)
+        if outcome.parameters is not None:
+            model = model_of(frame, outcome.parameters)
+    if mesh is not None:
+        # Off our own mesh, the model works with the user's.
+        model = jax.tree.map(jnp.asarray, jax.device_get(model))
+    return model, jax.device_put(history)
+
+
+def _gather_held_out(model: Dense, validation: Any, loss: Loss | None, missing: str) -> Samples:
+    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
+        raise ValueError("validation must be a tuple (x, y), or (x, y, sample_weight)")
+    x, y, sample_weight = (*validation, None)[:3]
+    try:
+        return gather(model, x, y, sample_weight, loss, missing)
+    except ValueError as error:
+        raise ValueError(f"in validation, {error}") from None
+
+
+def _find_mesh(x: Any) -> Mesh | None:
+    """The devices of x's mesh or the one that is set, along one axis that the compiler manages."""
+    is_spread = isinstance(x, jax.Array) and layout_of(x.reshape(len(x), -1)) is not None
+    mesh = x.sharding.mesh if is_spread else jax.sharding.get_mesh()
+    return None if mesh.empty else Mesh(mesh.devices.ravel(), ("samples",))
+
+
+def _batch_size(method: Method, asked: int | None, samples: Samples, mesh: Mesh | None) -> int:
+    size = asked or method.batch_size or samples.size
+    devices = 1 if mesh is None else mesh.size
+    return min(-(-size // devices) * devices, samples.size)
+
+
+def _report(outcome: Outcome, steps: int, fill: bool) -> np.ndarray:
+    """Raise or warn as the outcome calls for, and give the history."""
+    losses = outcome.losses
+    if not np.isfinite(losses[0]):
+        raise ValueError(
+            f"the loss of the starting model is {losses[0]}; check that the model and the loss "
+            "are finite on the data, and that the squares of y fit the precision"
+        )
+    if outcome.ending == Ending.DIVERGED:
+        warn(
+            f"training diverged at step {len(losses) - 1}, where the loss had gone from "
+            f"{losses[0]:.3g} to {losses[-1]:.3g}; the best model before that is returned. "
+            "Lower the learning rate, or check that the loss has finite derivatives"
+        )
+        losses = losses[np.isfinite(losses)]
+    elif outcome.ending == Ending.FRUITLESS:
+        warn(
+            "training on minibatches found nothing better than the starting model, which is "
+            "returned; take more steps, or refine it with optimizer=optax.lbfgs()"
+        )
+    elif outcome.ending == Ending.SETTLED and fill:
+        # Further steps would have changed nothing.
+        losses = np.pad(losses, (0, max(0, steps - len(losses))), mode="edge")
+    return losses[:steps]
