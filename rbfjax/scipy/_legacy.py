@@ -1,0 +1,197 @@
+"""`scipy.interpolate.Rbf`. Its messages are kept, since ported code may match them."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbfjax._arrays import in_precision
+from rbfjax._blocks import CPU_BLOCK, map_blocks
+from rbfjax._columns import from_columns, to_columns
+from rbfjax._dense import Dense
+from rbfjax._fitting.exact import tolerance
+from rbfjax._kernels import KERNELS
+from rbfjax._points import is_traced, matmul, place
+from rbfjax._select.widths import box_width
+from rbfjax._solve import factorize
+from rbfjax._status import Status
+from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
+from rbfjax.scipy._system import (
+    SINGULAR,
+    as_double,
+    checked,
+    like_input,
+    require_dense_room,
+    setting_of,
+    solve,
+    way_for,
+    widest_dtype,
+)
+
+# Each function is one of our kernels times a sign.
+_FUNCTIONS = {
+    "cubic": ("cubic", 1),
+    "gaussian": ("gaussian", 1),
+    "inverse_multiquadric": ("inverse_multiquadric", 1),
+    "linear": ("linear", -1),
+    "multiquadric": ("multiquadric", -1),
+    "quintic": ("quintic", -1),
+    "thin_plate": ("thin_plate_spline", 1),
+}
+_SPELLINGS = {
+    "inverse": "inverse_multiquadric",
+    "inverse multiquadric": "inverse_multiquadric",
+    "thin-plate": "thin_plate",
+}
+
+
+class Rbf:
+    """`Rbf(x, y, ..., d, function=, epsilon=, smooth=, norm=, mode=)`, as in SciPy's legacy class.
+
+    Here `epsilon` is a width, there is no polynomial, and `smooth` is taken from the diagonal.
+    Call it with one array an axis, all of one shape. Under `jax.jit`, `jax.grad` and `jax.vmap`,
+    a callable `function` or `norm` must be written with `jax.numpy`.
+
+    >>> print(f"{Rbf([0, 1, 2], [0.0, 2.0, 6.0], function='linear')(1.5):.2f}")
+    4.00
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if len(args) < 2:
+            raise ValueError("Rbf takes an array for each coordinate, and then the values.")
+        self.mode = kwargs.pop("mode", "1-D")
+        if self.mode not in ("1-D", "N-D"):
+            raise ValueError("Mode has to be 1-D or N-D.")
+        values = as_double("the values", args[-1], allow_complex=True)
+        self.di = values.ravel() if self.mode == "1-D" else values
+        axes = [as_double("a coordinate", axis).ravel() for axis in args[:-1]]
+        if any(axis.shape != self.di.shape[:1] for axis in axes):
+            raise ValueError("All arrays must be equal length.")
+        self.xi = _stack(axes)
+        self.N = len(self.di)
+        self.norm = kwargs.pop("norm", "euclidean")
+        self.smooth = kwargs.pop("smooth", 0.0)
+        self.function = _spelled(kwargs.pop("function", "multiquadric"))
+        self.epsilon = kwargs.pop("epsilon", None)
+        if any(
+            not is_traced(array) and not np.isfinite(array).all() for array in (self.xi, values)
+        ):
+            raise ValueError("array must not contain infs or NaNs")
+        if self.epsilon is None:
+            if not is_traced(self.xi) and not (self.N and np.ptp(self.xi, axis=1).any()):
+                raise ValueError("The points have no extent to take `epsilon` from; give it.")
+            self.epsilon = box_width(self.xi.T)
+        # What is left is for the user's own function to read.
+        for name, value in kwargs.items():
+            setattr(self, name, value)
+
+        require_dense_room(self.N, "use rbfjax.fit, which fits locally")
+        self.nodes = like_input(checked(*self._solve(in_precision(self.di, widest_dtype()))), *args)
+
+    @property
+    def A(self) -> Any:
+        """The matrix of the system, (N, N)."""
+        return like_input(self._function(distances_within(self.norm, self.xi.T))) - (
+            np.eye(self.N) * self.smooth
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        axes = [as_double("a coordinate", axis) for axis in args]
+        if len(axes) != len(self.xi):
+            raise ValueError(f"Expected {len(self.xi)} arrays of coordinates, not {len(axes)}.")
+        if any(axis.shape != axes[0].shape for axis in axes):
+            raise ValueError("Array lengths must be equal")
+        points = _stack([axis.ravel() for axis in axes]).T
+        values = self._model()(points) if self._is_built_in() else self._sum(points)
+        columns = self.di.shape[1:] if self.di.shape[1:] != (1,) else ()
+        return like_input(values, *args).reshape(axes[0].shape + columns)
+
+    def _is_built_in(self) -> bool:
+        """Whether this is one of our own kernels, which are tuned and have exact derivatives."""
+        is_euclidean = isinstance(self.norm, str) and self.norm.lower() in EUCLIDEAN
+        return is_euclidean and isinstance(self.function, str) and not np.ndim(self.epsilon)
+
+    def _kernel(self) -> tuple[str, int, Any]:
+        """Our kernel's name, its sign and its inverse width."""
+        name, sign = _FUNCTIONS[self.function]
+        has_shape = KERNELS[name].reach is not None
+        return name, sign, 1 / as_double("epsilon", self.epsilon) if has_shape else np.ones(())
+
+    def _function(self, r: Any) -> Any:
+        if isinstance(self.function, str):
+            name, sign, epsilon = self._kernel()
+            return sign * KERNELS[name](jnp.asarray(epsilon * r) ** 2)
+        result = self.function(*(self, r)[-_count_arguments(self.function) :])
+        if np.shape(result) != r.shape:
+            raise ValueError("Callable must take array and return array of the same shape")
+        return result
+
+    def _solve(self, values: Any) -> tuple[Array, Array]:
+        if not self._is_built_in():
+            return _solve_matrix(as_double("the matrix", self.A).astype(widest_dtype()), values)
+        name, sign, epsilon = self._kernel()
+        smoothing = -sign * as_double("smooth", self.smooth)
+        setting = setting_of(self.xi.T, smoothing, name, epsilon, degree=-1)
+        model = solve(setting, values, way=way_for(smoothing))[0]
+        return sign * model.weights, model.code
+
+    def _model(self) -> Dense:
+        (name, sign, epsilon), dtype = self._kernel(), widest_dtype()
+        centers, weights = place(self.xi.T, dtype), in_precision(sign * self.nodes, dtype)
+        return Dense(
+            centers=centers.rounded,
+            residue=centers.residue,
+            weights=weights,
+            epsilon=epsilon.astype(dtype),
+            tail=weights[:0],
+            code=jnp.zeros((), dtype),
+            kernel=name,
+        )
+
+    def _sum(self, points: Any) -> Array:
+        def of_block(block: Any) -> Array:
+            return matmul(self._function(distances(self.norm, block, self.xi.T)), self.nodes)
+
+        if is_traced(points):
+            return map_blocks(of_block, points, self.xi.size)
+        # A plain loop hands the user's functions NumPy arrays, as they may need.
+        blocks = np.array_split(points, 1 + len(points) * self.N // (64 * CPU_BLOCK))
+        return jnp.concatenate([of_block(block) for block in blocks])
+
+
+def _stack(axes: list[Any]) -> Any:
+    return jnp.stack(axes) if is_traced(axes) else np.stack(axes)
+
+
+def _spelled(function: Any) -> Any:
+    if callable(function):
+        return function
+    name = _SPELLINGS.get(str(function).lower(), str(function).lower())
+    if name not in _FUNCTIONS:
+        raise ValueError(f"function must be a callable or one of {', '.join(_FUNCTIONS)}")
+    return name
+
+
+def _count_arguments(function: Any) -> int:
+    """1 for f(r), and 2 for f(self, r)."""
+    if isinstance(function, np.ufunc):
+        count = function.nin
+    else:
+        parameters = inspect.signature(function).parameters.values()
+        count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+    if count not in (1, 2):
+        raise ValueError("Function argument must take 1 or 2 arguments.")
+    return count
+
+
+@jax.jit
+def _solve_matrix(matrix: Array, values: Array) -> tuple[Array, Array]:
+    system, columns = factorize(matrix, matrix[:, :0], "lu"), to_columns(values)
+    weights, coefficients = system.solve(columns)
+    is_accurate = abs(system.misfit(columns, weights, coefficients)) <= tolerance(columns, -1)
+    code = jnp.where(is_accurate.all(), Status.OK, Status.INACCURATE)
+    code = jnp.where(jnp.isfinite(weights).all(), code, SINGULAR).astype(matrix.dtype)
+    return from_columns(weights, values.shape[1:], jnp.iscomplexobj(values)), code

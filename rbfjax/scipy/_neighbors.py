@@ -1,0 +1,92 @@
+"""SciPy's `neighbors=`: each query gets the interpolant of the points nearest to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbfjax._autodiff import differentiable_jet
+from rbfjax._blocks import count_rows, map_blocks
+from rbfjax._dense import Dense
+from rbfjax._fitting.exact import Setting
+from rbfjax._fitting.repeats import label_rows
+from rbfjax._local.batches import in_batches
+from rbfjax._points import Points, is_traced
+from rbfjax._solve import Way
+from rbfjax._sums import offsets_between, squared_lengths
+from rbfjax.scipy._system import checked, solve
+
+_MOST_ENTRIES_IN_A_BATCH = 2**19
+_MOST_NEIGHBOURS_AT_ONCE = 2**22
+
+
+def interpolate_nearby(
+    setting: Setting, values: Any, tree: Any, count: int, way: Way | None, points: Any
+) -> Any:
+    """Real columns at points (q, d), each from its `count` nearest data points."""
+    is_searchable = tree is not None and not is_traced(points)
+    step = max(1, _MOST_NEIGHBOURS_AT_ONCE // count) if is_searchable else len(points)
+    parts = []
+    for start in range(0, len(points), step):
+        chunk = points[start : start + step]
+        queries = Points.split(chunk, setting.origin.dtype)
+        if is_searchable:
+            nearest = np.sort(tree.query(chunk, count, workers=-1)[1].reshape(len(chunk), count))
+            # Queries with the same neighbours share a solve.
+            which = label_rows(nearest)
+            nearest = nearest[np.unique(which, return_index=True)[1]]
+        else:
+            nearest = _nearest(*lax.stop_gradient((queries, setting.points)), count)
+            which = np.arange(len(chunk))
+        rows = _gather(setting, values, nearest)
+        models, ranks = _in_batches(_solve_each, (way,), rows, cost=count**2)
+        models, ranks = jax.tree.map(lambda leaf, which=which: leaf[which], (models, ranks))
+        columns = _in_batches(_evaluate_each, (), (models, queries), cost=count)
+        parts.append(checked(columns, models.code, ranks, models.tail.shape[1]))
+    return (jnp if is_traced(parts) else np).concatenate(parts)
+
+
+@jax.jit(static_argnums=2)
+def _nearest(queries: Points, points: Points, count: int) -> Array:
+    """Traced points have no search tree, so every pair is measured."""
+
+    def of_block(block: Points) -> Array:
+        return lax.top_k(-squared_lengths(offsets_between(block, points)), count)[1]
+
+    return map_blocks(of_block, queries, len(points.rounded))
+
+
+def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
+    """A setting and values for each row of `nearest`, on a leading axis."""
+    numpy: Any = jnp if is_traced(setting, values, nearest) else np
+    points, smoothing, values = jax.tree.map(
+        lambda leaf: numpy.asarray(leaf)[nearest], (setting.points, setting.smoothing, values)
+    )
+    settings = replace(
+        setting,
+        points=points,
+        smoothing=smoothing,
+        origin=points.rounded.mean(1),
+        epsilon=numpy.broadcast_to(setting.epsilon, len(nearest)),
+        precision=numpy.broadcast_to(setting.precision, len(nearest)),
+    )
+    return settings, values
+
+
+def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
+    # Powers of four, so that few sizes are compiled and a lone query does not pay for hundreds.
+    size = 1
+    while size < count_rows(rows) and 4 * size * cost <= _MOST_ENTRIES_IN_A_BATCH:
+        size *= 4
+    return in_batches(function, static, (), rows, size)
+
+
+def _solve_each(way: Way | None, _: Any, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:
+    return jax.vmap(lambda setting, values: solve(setting, values, way=way))(*rows)
+
+
+def _evaluate_each(_: Any, rows: tuple[Dense, Points]) -> Array:
+    return jax.vmap(lambda model, query: differentiable_jet(0, model, query)[0])(*rows)
