@@ -1,5 +1,6 @@
 """The front door for fitting: checks the input, picks a method and reports the outcome."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,13 +12,14 @@ from rbfjax._dense import Dense
 from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.least_squares import fit_least_squares
 from rbfjax._fitting.limits import require_room
-from rbfjax._fitting.problem import Problem, pose
+from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_repeats
-from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._kernels import KernelLike
 from rbfjax._local import fit_local, why_not_local
-from rbfjax._options import check_choice, check_epsilon
+from rbfjax._options import check_epsilon, check_method, check_one_epsilon
 from rbfjax._points import is_traced
+from rbfjax._select.search import automatic, fit_with_care, settle
 from rbfjax._sharding import mesh_of
 from rbfjax._status import Status, nan_if_failed, warn
 
@@ -36,6 +38,7 @@ def fit(
     method: str = "auto",
     scale: ArrayLike | str | None = None,
     missing: str = "raise",
+    score: ArrayLike | str = "likelihood",
 ) -> Any:
     """Fit a smooth function to values y (n, *out) at points x (n, d), or (n,) in one dimension.
 
@@ -53,6 +56,9 @@ def fit(
             and local above, where local applies.
         scale: Divides each axis before distances are taken: (d,), or a (d, d) matrix.
         missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
+        score: Any of `kernel`, `epsilon`, `smoothing` and `scale` may be "auto", outside `jax.jit`.
+            It is then chosen by restricted "likelihood", by leave-one-out error ("loo"), or by
+            the error over folds from `make_folds`, and can be read from the model.
 
     Returns:
         A model: an immutable pytree, called with points (..., d). Under `jax.jit` a failed fit
@@ -62,12 +68,13 @@ def fit(
     >>> print(f"{model([0.5, 0.5]):.2f}")
     1.25
     """
-    check_choice("method", method, ("auto", "dense", "lstsq", "local"))
-    problem = pose(
-        x, y, kernel=kernel, degree=degree, smoothing=smoothing, scale=scale, missing=missing
+    fit_with = partial(fit_problem, centers=centers, method=check_method(method))
+    options = {"kernel": kernel, "epsilon": epsilon, "smoothing": smoothing, "scale": scale}
+    problem, epsilon = settle(
+        x, y, score, degree=degree, centers=centers, missing=missing, **options
     )
     with mesh_of(x, y):
-        return reported(fit_problem(problem, epsilon, centers, method))
+        return reported(fit_with_care(fit_with, problem, epsilon, automatic(options)))
 
 
 def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
@@ -75,20 +82,15 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
     if centers is not None:
         return _fit_centers(problem, epsilon, centers, method)
     if epsilon is not None:
-        if np.ndim(epsilon):
-            raise ValueError(
-                f"epsilon must be one number, not of shape {np.shape(epsilon)}; "
-                "for one a centre pass centers= too, and for one an axis use scale="
-            )
-        epsilon = check_epsilon(epsilon, len(problem.x))
+        epsilon = check_one_epsilon(epsilon)
 
     method = _choose_method(problem, method)
     if method != "lstsq":
         problem = merge_repeats(problem)
-    if epsilon is None:
-        epsilon = default_epsilon(problem.kernel, problem.stretched(problem.x))
     if method == "local":
         return fit_local(problem, epsilon)
+    if epsilon is None:
+        epsilon = dense_epsilon(problem)
     return fit_exact(problem, epsilon, "pseudo-inverse" if method == "lstsq" else None)
 
 

@@ -17,6 +17,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def library_for(*trees: Any) -> Any:
+    """NumPy where it will do, since it compiles nothing for a new shape; else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
 def matmul(left: Any, right: Any) -> Array:
     """A matrix product at full precision, which accelerators give only when asked."""
     return jnp.matmul(left, right, precision=HIGHEST)

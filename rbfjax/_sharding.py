@@ -77,6 +77,7 @@ def mesh_of(*arrays: Any) -> AbstractContextManager[Any]:
     """Unless a mesh is set already, set the one that any of these arrays is spread over."""
     if not is_transforming() and jax.sharding.get_abstract_mesh().empty:
         for array in arrays:
-            if isinstance(array, jax.Array) and isinstance(array.sharding, NamedSharding):
-                return jax.set_mesh(array.sharding.mesh)
+            mesh = getattr(getattr(array, "sharding", None), "mesh", None)
+            if isinstance(mesh, jax.sharding.Mesh):
+                return jax.set_mesh(mesh)
     return nullcontext()

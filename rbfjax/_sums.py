@@ -33,7 +33,7 @@ def offsets_between(queries: Points, centers: Points, metric: Array | None = Non
     return stretch_axes(offsets, metric)
 
 
-def stretch_axes(offsets: list[Array], metric: Array | None) -> list[Array]:
+def stretch_axes(offsets: list[Array], metric: Array | None) -> Offsets:
     axes = range(len(offsets))
     if metric is None:
         return offsets

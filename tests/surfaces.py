@@ -18,6 +18,14 @@ def wave(points):
     return np.sin(3 * points[..., 0]) + np.cos(2 * points[..., -1])
 
 
+def rough(points):
+    """A seeded sum of waves that, like terrain, has detail at every size."""
+    rng = np.random.default_rng(0)
+    sizes = np.geomspace(2, 300, 200)
+    directions = rng.normal(size=(points.shape[1], 200)) * sizes
+    return np.cos(points @ directions + rng.uniform(0, 7, 200)) @ sizes**-0.9
+
+
 X = np.random.default_rng(0).random((30, 2))
 V = wave(X)
 Q = np.array([0.4, 0.6])

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._columns import to_columns
+from rbfjax._fitting.neighbours import search_tree
 from rbfjax._fitting.problem import Problem
 from rbfjax._points import is_traced, place
 from rbfjax._status import warn
 
-_LARGEST_NEAR_GROUP = 32
+# Near repeats are judged against the distance to this neighbour, and are at most this share of it.
+_NEIGHBOURS_AROUND = 32
+_WIDEST_RATIO = 1e-3
 # Values agree if they differ by less than this share of their range.
 _AGREEMENT = 1e-6
 
@@ -52,30 +55,36 @@ def label_rows(rows: Any) -> np.ndarray:
 
 
 def _label_near_repeats(points: np.ndarray) -> np.ndarray:
-    """Join small groups that are far closer to each other than to any other point."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
+    """Join centred points that are far closer to each other than to the rest around them."""
     count, dimension = points.shape
     if count < 3:
         return np.arange(count)
-    # So close that only one in a thousand sets of random points holds such a pair.
-    ratio = min(1e-3, (1e-3 / count) ** (1 / dimension))
+    tree, rank = search_tree(points), min(_NEIGHBOURS_AROUND, max(2, count // 8))
     # The bulk's size, which an outlier does not change.
     widest = 2 * np.median(np.linalg.norm(points, axis=1))
-    tree = KDTree(points, balanced_tree=False)
-    nearest = tree.query(points, [2], distance_upper_bound=ratio * widest, workers=-1)[0][:, 0]
-    suspects = np.flatnonzero(np.isfinite(nearest))
-    largest = min(_LARGEST_NEAR_GROUP, max(2, count // 8))
-    pairs = [np.empty((2, 0), np.intp)]
-    for block in np.array_split(suspects, len(suspects) // 65536 + 1):
-        distances, neighbours = tree.query(points[block], largest + 1, workers=-1)
-        is_gap = distances[:, :-1] < ratio * np.minimum(distances[:, 1:], widest)
-        before_a_gap = np.logical_or.accumulate(is_gap[:, :0:-1], axis=1)[:, ::-1]
-        row, column = np.nonzero(before_a_gap)
-        pairs.append(np.stack([block[row], neighbours[row, column + 1]]))
-    links = np.concatenate(pairs, axis=1)
+
+    def links_by(chance: float) -> np.ndarray:
+        """Pairs (2, m) so close that a random point has only this chance of being in one."""
+        ratio = min(_WIDEST_RATIO, (chance / rank) ** (1 / dimension))
+        in_order = points[tree.indices]  # Neighbouring queries share the cache.
+        close = tree.query(in_order, [2], distance_upper_bound=ratio * widest, workers=-1)[0]
+        suspects, pairs = tree.indices[np.isfinite(close[:, 0])], []
+        for block in np.array_split(suspects, len(suspects) // 65536 + 1):
+            distances, neighbours = tree.query(points[block], rank + 1, workers=-1)
+            around = np.minimum(distances[:, -1:], widest)
+            row, column = np.nonzero(distances[:, 1:] < ratio * around)
+            pairs.append(np.stack([block[row], neighbours[row, column + 1]]))
+        return np.concatenate(pairs, axis=1)
+
+    links = links_by(chance=1e-3 / count)
+    if links.size == 0:
+        return np.arange(count)
+    if len(np.unique(links)) > max(10, count / 10):
+        # A survey that comes back to its stations will sometimes have missed them by more.
+        links = links_by(chance=1e-4)
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 

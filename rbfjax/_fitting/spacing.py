@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._blocks import map_blocks
+from rbfjax._fitting.neighbours import search_tree
+from rbfjax._fitting.problem import Problem
 from rbfjax._kernels import KernelLike, find_kernel
-from rbfjax._points import Points, is_traced
+from rbfjax._points import Points, is_traced, library_for
 from rbfjax._sums import offsets_between, squared_lengths
 
 
@@ -17,6 +19,28 @@ def default_epsilon(kernel: KernelLike, points: Any) -> Any:
     """1 for a kernel with no shape; otherwise its usual reach for stretched points (n, d)."""
     reach = find_kernel(kernel).reach
     return np.ones(()) if reach is None else 1 / (reach * typical_spacing(points))
+
+
+def dense_epsilon(problem: Problem) -> Any:
+    """The default for a dense fit. Float32 takes the gentlest where 1 would be far from it."""
+    points = problem.stretched(problem.x)
+    is_exact = not is_traced(problem.smoothing) and not problem.smoothing.any()
+    if problem.dtype != np.float32 or not is_exact or not is_scale_free(problem):
+        return default_epsilon(problem.kernel, points)
+    gentlest = gentlest_epsilon(points)
+    return library_for(points).where((gentlest < 1 / 16) | (gentlest > 16), gentlest, 1)
+
+
+def is_scale_free(problem: Problem) -> bool:
+    """Whether epsilon only multiplies the kernel, and so changes no fit if smoothing follows it."""
+    kernel = find_kernel(problem.kernel)
+    return bool(kernel.power) and kernel.is_definite(problem.degree, problem.x.shape[1])
+
+
+def gentlest_epsilon(points: Any) -> Any:
+    """A power of two near 1 / extent: it keeps a scale-free kernel's rounding small."""
+    library = library_for(points)
+    return library.asarray(0.5 ** library.frexp(library.ptp(points, axis=0).max() / 1.5)[1])
 
 
 def typical_spacing(points: Any) -> Any:
@@ -27,12 +51,10 @@ def typical_spacing(points: Any) -> Any:
     rank = min(2 * points.shape[1], 8)
     if is_traced(points):
         return _traced_spacing(points, rank)
-    from scipy.spatial import KDTree
-
     distinct = np.unique(points, axis=0)
     if len(distinct) == 1:
         return np.ones(())
-    tree = KDTree(distinct, balanced_tree=False)
+    tree = search_tree(distinct)
     distances = tree.query(distinct, [min(rank, len(distinct) - 1) + 1], workers=-1)[0]
     return np.asarray(np.median(distances))
 

@@ -16,10 +16,7 @@ from rbfjax._sharding import across_mesh, count_devices
 def in_batches(
     function: Callable[..., Any], static: tuple, shared: Any, rows: Any, size: int
 ) -> Any:
-    """`function(*static, shared, rows)`, with `size` rows at a time on each device of the mesh.
-
-    Every batch is whole, since a partial batch of solves can hang JAX 0.10.
-    """
+    """`function(*static, shared, rows)`, with `size` rows at a time on each device."""
     total, size = count_rows(rows), size * count_devices()
     run = partial(_run, shared, function=function, static=static)
     index = np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)

@@ -11,8 +11,11 @@ from jax import Array
 from rbfjax._arrays import in_precision
 from rbfjax._autodiff import differentiable_jet
 from rbfjax._columns import to_columns
+from rbfjax._compile import is_transforming
+from rbfjax._dense import Dense
 from rbfjax._fitting.exact import fit_exact, tolerance
 from rbfjax._fitting.problem import Problem
+from rbfjax._fitting.spacing import default_epsilon, gentlest_epsilon, is_scale_free
 from rbfjax._kernels import find_kernel
 from rbfjax._local.batches import in_batches
 from rbfjax._local.binning import bin_smoothed
@@ -20,13 +23,15 @@ from rbfjax._local.layout import Frame, lay_out, rows_of
 from rbfjax._local.model import Local
 from rbfjax._local.plan import PATCH_SIZES, Level, plan_levels
 from rbfjax._local.solve import PatchData, PatchFits, solve_patches
-from rbfjax._points import Points, is_traced, metric_of, place
+from rbfjax._local.top import MOST_TOP_POINTS
+from rbfjax._points import Points, is_traced, library_for, metric_of, place
+from rbfjax._sharding import count_devices
 from rbfjax._status import Status
 
 _PATCHES_IN_A_BATCH = 256
 _QUERIES_IN_A_BATCH = 2048
 # The relative error that rounding may leave in the top's solve.
-_TOP_ACCURACY = 1e-4
+_TOP_ACCURACY = 1e-3
 
 
 def why_not_local(problem: Problem) -> str | None:
@@ -42,19 +47,21 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     """The local model of a problem whose points are distinct."""
     kernel, dtype = find_kernel(given.kernel), given.dtype
     frame = Frame.of(given)
+    if epsilon is None:
+        epsilon = default_epsilon(given.kernel, frame.points)
     problem = bin_smoothed(given, frame.points, epsilon)
     frame = frame if problem is given else Frame.of(problem)
-    least_gap = (np.finfo(dtype).eps / _TOP_ACCURACY) ** (1 / max(kernel.power or 2, 2))
-    top_rows, levels = plan_levels(frame.points, problem.degree, float(least_gap), dtype)
+    top_rows, levels = plan_levels(frame.points, problem.degree, _least_top_gap(problem), dtype)
     # The top carries the whole polynomial; a patch needs the part that its kernel does.
     degree = min(max(problem.degree, -1 if kernel.least_degree is None else kernel.least_degree), 2)
-    top = fit_exact(problem.take(top_rows), epsilon)
+    top = _fit_top(problem.take(top_rows), epsilon)
     points = place(problem.x, dtype)
-    model = lay_out(top, given, points, frame, levels, degree)
+    model = lay_out(top, given, epsilon, points, frame, levels, degree)
 
     values = to_columns(in_precision(problem.y, dtype))
     smoothing = (np.zeros(len(values)) + problem.smoothing).astype(dtype)
     centers, model = model.patches.centers, _on_device(model)
+    static = (given.kernel, degree, not is_transforming() and count_devices() == 1)
     is_new = np.ones(len(values), bool)
     is_new[top_rows] = False
     misfit = jnp.zeros(values.shape[1], dtype)
@@ -69,11 +76,34 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
             is_used=level.is_used,
         )
         shared = (model.epsilons[depth], np.asarray(level.radius, dtype), metric_of(top.scale))
-        fits = in_batches(solve_patches, (given.kernel, degree), shared, data, _PATCHES_IN_A_BATCH)
+        fits = in_batches(solve_patches, static, shared, data, _PATCHES_IN_A_BATCH)
         model = _with_fits(model, rows, fits)
         misfit = jnp.maximum(misfit, fits.misfits.max(0))
         is_new[level.admitted] = False
     return replace(model, code=_status(top.code, misfit, values, smoothing, problem.degree))
+
+
+def _least_top_gap(problem: Problem) -> float:
+    """How close the top's points may be, as a share of their radius, for its solve to hold.
+
+    For all but the smoothest kernels it is the same in both precisions, and so is the whole plan.
+    """
+    power = max(find_kernel(problem.kernel).power or 2, 2)
+    is_large = len(problem.x) > MOST_TOP_POINTS
+
+    def gap(dtype: Any, power: int) -> float:
+        return float(np.finfo(dtype).eps / _TOP_ACCURACY) ** (1 / power)
+
+    common = gap(np.float32 if is_large else np.float64, 2)
+    return common if power == 2 else max(common, gap(problem.dtype, power))
+
+
+def _fit_top(problem: Problem, epsilon: Any) -> Dense:
+    if not is_scale_free(problem):
+        return fit_exact(problem, epsilon)
+    gentlest = gentlest_epsilon(problem.stretched(problem.x))
+    smoothing = problem.smoothing * (gentlest / epsilon) ** find_kernel(problem.kernel).power
+    return fit_exact(replace(problem, smoothing=smoothing), gentlest)
 
 
 def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settled: Any) -> Any:
@@ -87,7 +117,7 @@ def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settl
     left = values[needed]
     if len(needed):
         left = left - in_batches(_values, (), coarser, points.at(needed), _QUERIES_IN_A_BATCH)
-    choices = _library(left, is_settled).concatenate([values, left * ~is_settled[needed, None]])
+    choices = library_for(left, is_settled).concatenate([values, left * ~is_settled[needed, None]])
     rows_of_left = np.append(len(values) + np.cumsum(is_needed[:-1]) - 1, -1)
     rows = np.where(level.standalone[:, None], level.stencils, rows_of_left[level.stencils])
     return _and_zero(choices)[rows]
@@ -97,14 +127,9 @@ def _values(model: Local, queries: Points) -> Array:
     return differentiable_jet(0, model, queries)[0]
 
 
-def _library(*arrays: Any) -> Any:
-    """NumPy where it will do, since it compiles nothing for a new shape."""
-    return jnp if is_traced(arrays) else np
-
-
 def _and_zero(rows: Any) -> Any:
     """With a last row of zeros, for stencils to find at -1."""
-    return _library(rows).pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
+    return library_for(rows).pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _on_device(tree: Any) -> Any:
@@ -115,7 +140,7 @@ def _with_fits(model: Local, rows: slice, fits: PatchFits) -> Local:
     def put(table: Any, part: Any) -> Array:
         pieces = [table, part] if is_traced(table, part) else [np.asarray(table), part]
         joined = [pieces[0][: rows.start], pieces[1], pieces[0][rows.stop :]]
-        return _on_device(_library(table, part).concatenate(joined))
+        return _on_device(library_for(table, part).concatenate(joined))
 
     weights, tails = put(model.patches.weights, fits.weights), put(model.patches.tails, fits.tails)
     return replace(model, patches=replace(model.patches, weights=weights, tails=tails))

@@ -41,7 +41,13 @@ class Frame(NamedTuple):
 
 
 def lay_out(
-    top: Dense, given: Problem, points: Points, frame: Frame, levels: list[Level], degree: int
+    top: Dense,
+    given: Problem,
+    epsilon: Any,
+    points: Points,
+    frame: Frame,
+    levels: list[Level],
+    degree: int,
 ) -> Local:
     """A model with NumPy leaves. Its shapes are rounded up, so that like fits compile only once."""
     dtype, dimension = given.dtype, len(frame.origin)
@@ -69,33 +75,29 @@ def lay_out(
     radii[: len(levels)] = [level.radius for level in levels]
     has_shape = find_kernel(given.kernel).power is None
     anchors, origin = placed(anchors), Points.split(frame.origin, dtype)
-    return Local(
-        top=top,
-        patches=Patches(
-            keys=keys.astype(dtype),
-            anchors=anchors.rounded,
-            anchor_residues=anchors.residue,
-            centers=centers,
-            weights=np.zeros((capacity, columns, PATCH_SIZES[dimension]), dtype),
-            tails=np.zeros((capacity, count_terms(dimension, degree), columns), dtype),
-            standalone=standalone,
-        ),
-        **jax.tree.map(
-            lambda leaf: leaf.astype(dtype),
-            {
-                "slots": slots,
-                "seed": np.array(seed),
-                "origin": origin.rounded,
-                "origin_residue": origin.residue,
-                "lattices": simplex.skew(dimension) @ frame.axes / radii[:, None, None],
-                "epsilons": top.epsilon * np.ones_like(radii) if has_shape else 1 / radii,
-                "depth": np.array(len(levels)),
-                "box": np.stack([given.x.min(0), given.x.max(0)]),
-                "smoothing": given.smoothing.mean(),
-                "code": top.code,
-            },
-        ),
-    )
+    patches: dict[str, Any] = {
+        "keys": keys.astype(dtype),
+        "anchors": anchors.rounded,
+        "anchor_residues": anchors.residue,
+        "centers": centers,
+        "weights": np.zeros((capacity, columns, PATCH_SIZES[dimension]), dtype),
+        "tails": np.zeros((capacity, count_terms(dimension, degree), columns), dtype),
+        "standalone": standalone,
+    }
+    rest = {
+        "slots": slots,
+        "seed": np.array(seed),
+        "origin": origin.rounded,
+        "origin_residue": origin.residue,
+        "lattices": simplex.skew(dimension) @ frame.axes / radii[:, None, None],
+        "epsilons": epsilon * np.ones_like(radii) if has_shape else 1 / radii,
+        "depth": np.array(len(levels)),
+        "box": np.stack([given.x.min(0), given.x.max(0)]),
+        "epsilon": epsilon,
+        "smoothing": given.smoothing.mean(),
+        "code": top.code,
+    }
+    return Local(top, Patches(**patches), **jax.tree.map(lambda leaf: leaf.astype(dtype), rest))
 
 
 def rows_of(levels: list[Level]) -> list[slice]:

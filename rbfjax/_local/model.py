@@ -4,8 +4,8 @@ With W the blending weights of a level and s its patches, the function down to t
 
     F = sum of W s over its patches + (1 - sum of W over its standalone patches) * (F one level up)
 
-A standalone patch fits the data, and any other fits what the coarser levels left. Amid evenly spread
-points every patch stands alone, so a query there costs d + 1 small sums and no more.
+A standalone patch fits the data, and any other fits what the coarser levels left. Amid evenly
+spread points every patch stands alone, so a query there costs d + 1 small sums and no more.
 """
 
 from dataclasses import dataclass, replace
@@ -60,10 +60,12 @@ class Local(Model):
     origin: Array  # (d,): of the lattices.
     origin_residue: Array | None
     lattices: Array  # (levels, d, d): from stretched offsets to each level's skewed coordinates.
-    epsilons: Array  # (levels,)
+    epsilons: Array  # (levels,): for a kernel with no shape, each suits its level's size.
     depth: Array  # How many levels are in use.
     box: Array  # (2, d): the corners of the data's bounding box.
-    smoothing: Array  # (): a record of the fit; the mean, if it was one a point.
+    # Records of the fit, with no effect on values. Smoothing given a point is kept as its mean.
+    epsilon: Array
+    smoothing: Array
     code: Array
 
     @property
@@ -81,10 +83,6 @@ class Local(Model):
     @property
     def kernel(self) -> KernelLike:
         return self.top.kernel
-
-    @property
-    def epsilon(self) -> Array:
-        return self.top.epsilon
 
     @property
     def degree(self) -> int:

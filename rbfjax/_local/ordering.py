@@ -6,7 +6,6 @@ import numpy as np
 
 # Points this many times further out than nine in ten are outliers, which get patches to themselves.
 _OUTLIER_DISTANCE = 16
-_CANDIDATES_FOR_EACH_TOP_POINT = 8
 
 
 def principal_frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,14 +40,14 @@ class Cells:
     dimension: int
 
     @classmethod
-    def over(cls, points: np.ndarray) -> "Cells":
+    def over(cls, points: np.ndarray, widening: float = 1.0) -> "Cells":
         dimension = points.shape[1]
         distances = np.linalg.norm(points, axis=1)
         is_outlier = distances > _OUTLIER_DISTANCE * np.quantile(distances, 0.9, method="higher")
         radius = float(distances[~is_outlier].max()) or 1.0
         ranks = min(62 // dimension, 32)
         # Irregular factors keep the points of a regular grid off the cells' walls.
-        finest = 2.0718 * radius / 2**ranks
+        finest = 2.0718 * widening * radius / 2**ranks
         numbers = np.clip((points + 1.0313 * radius) / finest, 0, 2**ranks - 1).astype(np.int64)
         codes = np.zeros(len(points), np.int64)
         spread = sum((np.arange(256) >> bit & 1) << (bit * dimension) for bit in range(8))
@@ -57,14 +56,9 @@ class Cells:
                 codes |= np.take(spread, numbers[:, axis] >> low & 255) << (low * dimension + axis)
         return cls(codes, is_outlier, radius, finest, ranks, dimension)
 
-    def labels(self, rank: int) -> np.ndarray:
-        """A number for each point's cell of this rank; an outlier has one to itself."""
-        own = -1 - np.arange(len(self.codes))
-        return np.where(self.is_outlier, own, self.codes >> (rank * self.dimension))
-
 
 def coarse_to_fine(points: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """An order in which every start is spread evenly, and the spacing at which each point enters."""
+    """An order whose every start is spread evenly, and the spacing at which each point enters."""
     along_curve = np.argsort(cells.codes)
     codes = cells.codes[along_curve]
     if (codes[1:] == codes[:-1]).any():
@@ -76,18 +70,3 @@ def coarse_to_fine(points: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.nda
     scattered = np.arange(len(points)) * 0.6180339887498949 % 1
     order = np.argsort(scattered - ranks)
     return along_curve[order], np.where(ranks < 0, 0, cells.finest * 2.0**ranks)[order]
-
-
-def farthest_points(points: np.ndarray, most: int, least_gap: float) -> tuple[np.ndarray, float]:
-    """Rows of points, given coarse to fine, each farthest from those before; and the last gap."""
-    candidates = np.ascontiguousarray(points[: most * _CANDIDATES_FOR_EACH_TOP_POINT].T)
-    squares, chosen, gap = np.full(candidates.shape[1], np.inf), [0], least_gap
-    while len(chosen) < most:
-        distances = sum((axis - axis[chosen[-1]]) ** 2 for axis in candidates)
-        # Of points that tie, as on a grid, take the first and not the one that rounding favours.
-        farthest = np.minimum(squares, distances, out=squares).max()
-        if farthest <= least_gap**2:
-            return np.array(chosen), least_gap
-        chosen.append(int((squares >= farthest * (1 - 1e-7)).argmax()))
-        gap = farthest**0.5
-    return np.array(chosen), gap

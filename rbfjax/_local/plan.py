@@ -1,20 +1,20 @@
 """Deciding, on the host, where patches go and which points each one holds.
 
 The top takes a few far-flung points. Each level then halves the patch radius and admits the further
-points that have room in all the patches over them. A patch goes wherever it touches a new point, and
-holds every admitted point in its ball, so the fit passes through all points admitted so far.
+points that have room in all the patches over them. A patch goes wherever it touches a new point,
+and holds every admitted point in its ball, so the fit passes through all points admitted so far.
 """
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from rbfjax._fitting.neighbours import search_tree
 from rbfjax._local import simplex
-from rbfjax._local.ordering import Cells, coarse_to_fine, farthest_points
+from rbfjax._local.ordering import Cells, coarse_to_fine
+from rbfjax._local.top import choose_top
 
-MOST_TOP_POINTS = 1000
 # Centres in a patch, by dimension.
 PATCH_SIZES = {1: 24, 2: 48, 3: 96}
 
@@ -67,7 +67,7 @@ def plan_levels(
     order, spacings = coarse_to_fine(points, cells)
     points, is_outlier = points[order], cells.is_outlier[order]
     bulk = np.flatnonzero(~is_outlier)
-    chosen, gap = farthest_points(points[bulk], MOST_TOP_POINTS, least_top_gap * cells.radius)
+    chosen, gap = choose_top(points[bulk], least_top_gap * cells.radius)
     is_held = np.zeros(len(points), bool)
     is_held[bulk[chosen]] = True
     top = order[is_held]
@@ -75,7 +75,7 @@ def plan_levels(
         return top, []
 
     distances = np.linalg.norm(points, axis=1)
-    coarsest = min(16 * gap, cells.radius)
+    coarsest = min(12 * gap, cells.radius)
     usual = _usual_radius(points)
     highest = max(coarsest, distances[is_outlier].max(initial=0) / 8)
     radius = usual * 2 ** np.floor(np.log2(highest / usual))
@@ -99,19 +99,15 @@ def plan_levels(
     return top, levels
 
 
-def _tree(points: np.ndarray) -> Any:
-    from scipy.spatial import KDTree
-
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
-
-
 def _room(dimension: int) -> int:
     return PATCH_SIZES[dimension] - len(guard_directions(dimension))
 
 
 def _usual_radius(points: np.ndarray) -> float:
     rank = min(round(_TYPICAL_FULLNESS * _room(points.shape[1])) + 1, len(points))
-    return float(np.median(_tree(points).query(points[:: len(points) // 2000 + 1], [rank])[0]))
+    return float(
+        np.median(search_tree(points).query(points[:: len(points) // 2000 + 1], [rank])[0])
+    )
 
 
 def _near_the_unheld(
@@ -122,7 +118,9 @@ def _near_the_unheld(
     bound = (1 + _REACH) * radius
     if len(unheld) > len(live) / 4:
         return live[distances[live] <= distances[unheld].max() + bound]
-    gaps = _tree(points[unheld]).query(points[live], distance_upper_bound=bound, workers=-1)[0]
+    gaps = search_tree(points[unheld]).query(points[live], distance_upper_bound=bound, workers=-1)[
+        0
+    ]
     return live[np.isfinite(gaps)]
 
 
@@ -155,11 +153,14 @@ def _plan_level(
     nodes = nodes[starts[np.bincount(balls[is_new[owners]], minlength=len(starts)) > 0]]
     positions = nodes @ np.linalg.inv(skew) * radius
     members = np.flatnonzero(is_held | is_new)
-    tree = _tree(points[members])
+    tree = search_tree(points[members])
     distances, stencils = tree.query(
         positions, PATCH_SIZES[dimension], distance_upper_bound=_REACH * radius, workers=-1
     )
-    standalone = _is_surrounded(tree, positions, stencils, radius, degree)
+    standalone = np.isfinite(distances[:, -1]) & (degree <= 2)
+    for block in np.array_split(np.flatnonzero(standalone), len(nodes) // 1024 + 1):
+        offsets = (tree.data[stencils[block]] - positions[block, None]) / radius
+        standalone[block] = _surround(offsets.astype(np.float32), degree)
     stencils[~standalone, room:] = len(members)
     farthest = np.where(np.isfinite(distances), distances, 0)[:, :room].max(1)
     level = Level(
@@ -198,22 +199,20 @@ def _pack(nodes: np.ndarray) -> np.ndarray:
     return packed.astype(np.min_scalar_type(packed.max()))
 
 
-def _is_surrounded(
-    tree: Any, positions: np.ndarray, stencils: np.ndarray, radius: float, degree: int
-) -> np.ndarray:
-    """Whether each patch has points on all sides, and so needs no help from coarser levels."""
-    if degree > 2:
-        return np.zeros(len(positions), bool)
-    directions = guard_directions(positions.shape[1])
-    directions = np.unique(directions / np.linalg.norm(directions, axis=1, keepdims=True), axis=0)
-    probes = positions[:, None] + radius * np.vstack([directions, 0 * directions[:1]])
-    gaps = tree.query(probes, distance_upper_bound=_WIDEST_GAP * radius, workers=-1)[0]
-    is_surrounded = np.isfinite(gaps).all(1) & (stencils[:, -1] < tree.n)
+def _surround(offsets: np.ndarray, degree: int) -> np.ndarray:
+    """Whether points (p, k, d), in patch radii, lie on all sides of each patch and within it."""
+    dimension = offsets.shape[-1]
+    directions = guard_directions(dimension)
+    probes = np.vstack(
+        [directions / np.linalg.norm(directions, axis=1)[:, None], 0 * directions[0]]
+    )
+    ends = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1)
+    factors = np.column_stack([-2 * probes, (probes**2).sum(1)]).astype(offsets.dtype)
+    squares = factors @ ends.mT + np.einsum("pkd,pkd->pk", offsets, offsets)[:, None]
+    is_surrounded = (squares < _WIDEST_GAP**2).any(2).all(1)
     if degree == 2:
         # Two lines or a ring surround a patch without determining a quadratic.
-        offsets = (tree.data[stencils[is_surrounded]] - positions[is_surrounded, None]) / radius
-        ends = np.concatenate([np.ones_like(offsets[..., :1]), offsets], axis=-1)
-        first, second = np.triu_indices(ends.shape[-1])
+        first, second = np.triu_indices(dimension + 1)
         terms = ends[..., first] * ends[..., second]
-        is_surrounded[is_surrounded] = np.linalg.eigvalsh(terms.mT @ terms)[:, 0] > 0.1
+        is_surrounded &= np.linalg.eigvalsh(terms.mT @ terms)[:, 0] > 0.1
     return is_surrounded

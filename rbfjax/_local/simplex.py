@@ -23,7 +23,7 @@ def corners(fractions: Any) -> Any:
     axes = np.arange(fractions.shape[1])
     own, other = fractions[:, :, None], fractions[:, None, :]
     is_ahead = (other > own) | ((other == own) & (axes < axes[:, None]))
-    places = sum(is_ahead[..., axis].astype(np.int32) for axis in axes)
+    places: Any = sum(is_ahead[..., axis].astype(np.int32) for axis in axes)
     return places[:, None, :] < np.arange(len(axes) + 1, dtype=np.int32)[:, None]
 
 

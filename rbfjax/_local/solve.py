@@ -1,6 +1,6 @@
 """Fitting many small patches at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ class PatchData(NamedTuple):
     centers: Array  # (p, d, k), as offsets from each patch's anchor.
     targets: Array  # (p, k, columns)
     smoothing: Array  # (p, k)
-    is_used: Array  # (p, k)
+    is_used: Any  # (p, k)
 
 
 class PatchFits(NamedTuple):
@@ -26,9 +26,17 @@ class PatchFits(NamedTuple):
 
 
 def solve_patches(
-    kernel: KernelLike, degree: int, shared: tuple[Array, Array, Array | None], data: PatchData
+    kernel: KernelLike,
+    degree: int,
+    is_alone: bool,
+    shared: tuple[Array, Array, Array | None],
+    data: PatchData,
 ) -> PatchFits:
-    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the metric."""
+    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the metric.
+
+    On a CPU, JAX 0.10 can deadlock when two batched solves run side by side. So unless this one
+    `is_alone`, its systems are solved in turn.
+    """
     epsilon, radius, metric = shared
     _, dimension, size = data.centers.shape
     offsets = [data.centers[:, i, :, None] - data.centers[:, i, None, :] for i in range(dimension)]
@@ -41,7 +49,12 @@ def solve_patches(
     left = jnp.concatenate([matrix, terms.mT], axis=1)
     system = jnp.concatenate([left, jnp.pad(terms, extra)], axis=2)
     targets = jnp.pad(data.targets, extra)
-    solution = jnp.linalg.solve(system, targets)
+    on_cpu = jnp.linalg.solve if is_alone else _solve_in_turn
+    solution = lax.platform_dependent(system, targets, cpu=on_cpu, default=jnp.linalg.solve)
     misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
     lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
     return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
+
+
+def _solve_in_turn(systems: Array, targets: Array) -> Array:
+    return lax.map(lambda pair: jnp.linalg.solve(*pair), (systems, targets))

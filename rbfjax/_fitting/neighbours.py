@@ -1,0 +1,12 @@
+"""Neighbour search on the host."""
+
+from typing import Any
+
+import numpy as np
+
+
+def search_tree(points: np.ndarray) -> Any:
+    """A k-d tree of the kind that is quickest to build, since most serve few queries."""
+    from scipy.spatial import KDTree
+
+    return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)

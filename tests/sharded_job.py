@@ -1,0 +1,59 @@
+"""Fit and evaluate on four virtual devices: `sharded_job.py RESULTS [COORDINATOR RANK]`."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import AxisType, NamedSharding
+
+import rbfjax
+
+POINTS, PLACES = np.random.default_rng(0).random((2, 2500, 2))
+VALUES = np.sin(9 * POINTS).sum(1)
+
+
+def run_sharded(function, *arguments):
+    compiled = jax.jit(function).lower(*arguments).compile()
+    assert "all-gather" not in compiled.as_text()
+    result = compiled(*arguments)
+    assert result.sharding.spec[0] == "points"
+    return result
+
+
+def main(path, coordinator=None, rank=0):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if coordinator else 4)
+    if coordinator:
+        jax.distributed.initialize(
+            coordinator,
+            num_processes=2,
+            process_id=int(rank),
+            coordinator_bind_address=coordinator,
+            cluster_detection_method="deactivate",
+        )
+
+    def spread(mesh):
+        sharding = NamedSharding(mesh, jax.P("points"))
+        return jax.make_array_from_callback(PLACES.shape, sharding, PLACES.__getitem__)
+
+    mesh = jax.make_mesh((4,), ("points",))
+    with jax.set_mesh(mesh):
+        model = rbfjax.fit(POINTS, VALUES)
+        values = run_sharded(rbfjax.evaluate, model, spread(mesh))
+        gradients = run_sharded(lambda m, q: jax.vmap(jax.grad(m))(q), model, spread(mesh))
+    results = process_allgather({"values": values, "gradients": gradients}, tiled=True)
+    np.savez(path, **results)
+
+    if not coordinator:
+        automatic = spread(jax.make_mesh((4,), ("points",), axis_types=(AxisType.Auto,)))
+        dense = rbfjax.from_weights(POINTS, VALUES)
+        np.testing.assert_allclose(run_sharded(dense, automatic), dense(PLACES))
+        assert rbfjax.hessian(dense, automatic).sharding.spec[0] == "points"
+        with jax.set_mesh(mesh):
+            program = jax.make_jaxpr(lambda y: rbfjax.fit(POINTS, y))(VALUES)
+        assert "shard_map" in str(program)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
