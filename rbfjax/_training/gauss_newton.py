@@ -26,13 +26,13 @@ from rbfjax._training.samples import Samples, mean_square, measure
 
 # How far one width moves, for the same damping, beside all of them together. Left as free as that,
 # single widths shrink onto single samples and the model is several times worse between them.
-_OWN_WIDTH = 0.04
+_OWN_WIDTH = 0.03
 # In spacings, or in the logarithm of a width.
 _LONGEST_MOVE = 0.4
 # The run has settled after this many steps in a row that each gain less than this share.
 _IDLE_STEPS, _LEAST_GAIN = 12, 1e-5
 # Lighter than for fixed centres, since moving ones bring the weights down themselves.
-_DAMPING = (6e-8, 3e-10)
+_DAMPING = (5e-8, 3e-10)
 _MOST_ENTRIES_WITHOUT_LAPACK = 2**17
 
 

@@ -44,6 +44,8 @@ def gather(
     model: Dense, x: Any, y: Any, sample_weight: Any, loss: Loss | None, missing: str = "raise"
 ) -> Samples:
     """Check the data against the model, and put it in the model's precision."""
+    if not (loss is None or callable(loss)):
+        raise ValueError(f"loss must be a function loss(model, x, y), not {loss!r}")
     points = as_points("x", x, model.dimension)
     problem = pose(x, y, missing=missing)
     values = problem.y
