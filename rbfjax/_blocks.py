@@ -46,7 +46,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
 
     if total * cost <= CPU_BLOCK:
         return function(rows)
-    return _by_platform(run, rows)
+    return by_platform(run, rows)
 
 
 def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, size: int) -> Any:
@@ -86,10 +86,10 @@ def update_rows(
 
         return lax.fori_loop(0, -(-wanted.sum(dtype=jnp.int32) // size), step, state)
 
-    return _by_platform(run, rows, state, wanted)
+    return by_platform(run, rows, state, wanted)
 
 
-def _by_platform(run: Callable[..., Any], *arguments: Any) -> Any:
+def by_platform(run: Callable[..., Any], *arguments: Any) -> Any:
     return lax.platform_dependent(
         *arguments, cpu=partial(run, CPU_BLOCK), default=partial(run, ACCELERATOR_BLOCK)
     )
