@@ -133,7 +133,9 @@ def _and_zero(rows: Any) -> Any:
 
 
 def _on_device(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
+    )
 
 
 def _with_fits(model: Local, rows: slice, fits: PatchFits) -> Local:
