@@ -106,6 +106,13 @@ def factorize(matrix: Array, basis: Array, way: Way) -> System:
     return System(matrix, basis, factors, way)
 
 
+def reorthonormalizer(basis: Array) -> Array:
+    """An upper triangle T that makes `basis @ T` orthonormal, and leaves its zero columns zero."""
+    lower = jnp.linalg.cholesky(matmul(basis.T, basis) + jnp.diag((basis == 0).all(0)))
+    identity = jnp.eye(len(lower), dtype=basis.dtype)
+    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
+
+
 def _projected(matrix: Array, basis: Array) -> tuple[Any, Array]:
     """A function that gives P K P + gamma Q Q' + jitter I, and the size of K's entries."""
     image = matmul(matrix, basis)

@@ -19,14 +19,14 @@ from rbfjax._fitting.least_squares import cutoff, ridge_and_trust
 from rbfjax._fitting.limits import require_room
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import find_repeats, merge_groups
-from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._fitting.spacing import dense_epsilon
 from rbfjax._kernels import find_kernel
 from rbfjax._options import check_method, check_one_epsilon
+from rbfjax._pairs import kernel_matrix
 from rbfjax._points import Points, is_traced, matmul, metric_of
 from rbfjax._select.search import settle
 from rbfjax._solve import System
 from rbfjax._status import nan_if_failed, warn
-from rbfjax._sums import kernel_matrix
 
 _MOST_ROWS_INVERTED_AT_ONCE = 512
 
@@ -79,7 +79,7 @@ def _of_dense_fit(problem: Problem, epsilon: Any) -> tuple[Dense, Array]:
     groups = np.arange(count) if is_traced(problem.x) else find_repeats(problem)
     merged = problem if groups.max() + 1 == count else merge_groups(problem, groups)
     if epsilon is None:
-        epsilon = default_epsilon(merged.kernel, merged.stretched(merged.x))
+        epsilon = dense_epsilon(merged)
     setting = Setting.of(merged, check_one_epsilon(epsilon))
     values = in_precision(merged.y, problem.dtype)
     model, residuals, variances = _of_distinct_points(setting, values)

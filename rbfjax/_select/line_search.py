@@ -22,6 +22,8 @@ def line_search(merit: Callable[[int], Merit], starts: Iterable[int], low: int, 
         else:
             inner = places[1 if at == 0 else -2]
             place = best if _are_level(seen[best], seen[inner]) else best + 2 * (best - inner)
+            if best in (low, high) and place != best and abs(best - inner) > 1:
+                place = (best + inner) // 2
         place = min(max(place, low), high)
         if place in seen:
             return best

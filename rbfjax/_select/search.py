@@ -53,6 +53,14 @@ def automatic(options: dict[str, Any]) -> set[str]:
     return {name for name, text in texts.items() if text == "auto"}
 
 
+def refuse_automatic(reason: str, **options: Any) -> None:
+    if asked := automatic(options):
+        raise ValueError(
+            f"{min(asked)} is 'auto', but {reason}; let rbfjax.fit choose, and pass its model's "
+            "kernel, epsilon, smoothing and scale"
+        )
+
+
 def settle(x: Any, y: Any, score: Any = "likelihood", **options: Any) -> tuple[Problem, Any]:
     """The problem for `fit`'s options, and its epsilon (None for the default), all chosen."""
     asked = automatic(options)
@@ -81,7 +89,7 @@ def settle(x: Any, y: Any, score: Any = "likelihood", **options: Any) -> tuple[P
     chosen = replace(
         problem, kernel=best.kernel, degree=best.degree, smoothing=smoothing, scale=best.scale
     )
-    return chosen, np.asarray(best.epsilon)
+    return chosen, epsilon if find_kernel(best.kernel).reach is None else np.asarray(best.epsilon)
 
 
 def require_concrete(what: str, problem: Problem, *others: Any) -> None:
@@ -104,7 +112,9 @@ def fit_with_care(
         if has_width:
             epsilon = epsilon * 1.5
         if "smoothing" in asked:
-            smoothing = np.maximum(4 * problem.smoothing, _rounding_of_matrix(problem, epsilon))
+            # Four such steps reach the smoothing at which even pure noise is solved accurately.
+            growth = float(np.finfo(problem.dtype).eps) ** (-1 / 12)
+            smoothing = growth * max(problem.smoothing, _rounding_of_matrix(problem, model.epsilon))
             problem = replace(problem, smoothing=np.asarray(smoothing))
         model = fit(problem, epsilon)
     return model
@@ -112,7 +122,7 @@ def fit_with_care(
 
 def _rounding_of_matrix(problem: Problem, epsilon: Any) -> float:
     extent = np.linalg.norm(np.ptp(problem.stretched(problem.x), axis=0))
-    squares = ((epsilon * extent * np.array([0, 0.5, 1])) ** 2).astype(problem.dtype)
+    squares = ((float(epsilon) * extent * np.array([0, 0.5, 1])) ** 2).astype(problem.dtype)
     return float(abs(find_kernel(problem.kernel)(squares)).max() * np.finfo(problem.dtype).eps)
 
 

@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from rbfjax._fitting.exact import Setting
 from rbfjax._kernels import find_kernel
+from rbfjax._pairs import kernel_matrix
 from rbfjax._points import matmul, metric_of
-from rbfjax._sums import kernel_matrix
+from rbfjax._solve import reorthonormalizer
 
 # Float64 could go further, but beyond this the weights have few digits left.
 _WORST_CONDITION = 1e13
@@ -48,8 +49,7 @@ def weighted_bases(settings: Setting, trust: Array) -> Array:
 
     def of_one(setting: Setting, trust: Array) -> Array:
         basis = trust[:, None] * setting.polynomial_basis()[0]
-        gram = matmul(basis.T, basis) + jnp.diag((basis == 0).all(0))
-        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True).T
+        return matmul(basis, reorthonormalizer(basis))
 
     return lax.map(lambda subset: of_one(*subset), (settings, trust))
 

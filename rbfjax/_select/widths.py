@@ -12,8 +12,8 @@ from rbfjax._arrays import as_points, require_finite, working_dtype
 from rbfjax._blocks import map_blocks
 from rbfjax._elementary import root
 from rbfjax._options import check_choice
+from rbfjax._pairs import offsets_between, squared_lengths
 from rbfjax._points import Points, is_traced, place
-from rbfjax._sums import offsets_between, squared_lengths
 
 _MOST_POINTS_FOR_ALL_PAIRS = 200_000
 
