@@ -14,9 +14,9 @@ from rbfjax._dense import Dense
 from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.repeats import label_rows
 from rbfjax._local.batches import in_batches
+from rbfjax._pairs import offsets_between, squared_lengths
 from rbfjax._points import Points, is_traced
 from rbfjax._solve import Way
-from rbfjax._sums import offsets_between, squared_lengths
 from rbfjax.scipy._system import checked, solve
 
 _MOST_ENTRIES_IN_A_BATCH = 2**19
@@ -85,7 +85,8 @@ def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
 
 
 def _solve_each(way: Way | None, _: Any, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:
-    return jax.vmap(lambda setting, values: solve(setting, values, way=way))(*rows)
+    # In turn, because on a CPU JAX 0.10 can deadlock when two batched solves run side by side.
+    return lax.map(lambda row: solve(*row, way=way), rows)
 
 
 def _evaluate_each(_: Any, rows: tuple[Dense, Points]) -> Array:

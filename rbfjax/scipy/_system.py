@@ -14,11 +14,11 @@ from rbfjax._dense import Dense
 from rbfjax._fitting.exact import Factorization, Setting
 from rbfjax._fitting.limits import require_room
 from rbfjax._fitting.problem import Problem
+from rbfjax._pairs import offsets_between, squared_lengths
 from rbfjax._points import is_traced, matmul
 from rbfjax._polynomial import monomials, orthonormalizer
 from rbfjax._solve import Way
 from rbfjax._status import Status, nan_if_failed, warn
-from rbfjax._sums import offsets_between, squared_lengths
 
 SINGULAR = Status.REPEATED
 
