@@ -2,7 +2,9 @@
 
 from rbfjax import plot, scipy, terrain
 from rbfjax._dense import from_weights
+from rbfjax._factorize import factorize
 from rbfjax._fit import fit
+from rbfjax._hermite import fit_hermite
 from rbfjax._io import load, save
 from rbfjax._model import Model, evaluate, gradient, hessian
 from rbfjax._sampling import hammersley
@@ -11,6 +13,7 @@ from rbfjax._select.k_fold import kfold_residuals
 from rbfjax._select.leave_one_out import loo_residuals
 from rbfjax._select.validation_map import validation_map
 from rbfjax._select.widths import estimate_width
+from rbfjax._sphere import fit_sphere
 from rbfjax._status import Status
 from rbfjax._training import place_centers, train, train_state, train_step
 
@@ -19,7 +22,10 @@ __all__ = [
     "Status",
     "estimate_width",
     "evaluate",
+    "factorize",
     "fit",
+    "fit_hermite",
+    "fit_sphere",
     "from_weights",
     "gradient",
     "hammersley",

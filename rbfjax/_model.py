@@ -98,14 +98,19 @@ def hessian(model: Model, points: ArrayLike) -> Array:
 def _derivative(model: Model, points: Any, order: int) -> Array:
     if not isinstance(model, Model):
         raise ValueError(f"model must come from rbfjax, not be a {type(model).__name__}")
+    return model._derivative(as_queries(points, model.dimension), order)
+
+
+def as_queries(points: Any, dimension: int) -> Any:
+    """Points as (..., d), where in one dimension the last axis may have been left out."""
     array = as_array("points", points, keep_device=True)
-    if model.dimension == 1 and array.shape[-1:] != (1,):
+    if dimension == 1 and array.shape[-1:] != (1,):
         array = array[..., None]
-    if array.shape[-1:] != (model.dimension,):
+    if array.shape[-1:] != (dimension,):
         raise ValueError(
-            f"points must have shape (..., {model.dimension}) for this model, not {array.shape}"
+            f"points must have shape (..., {dimension}) for this model, not {array.shape}"
         )
-    return model._derivative(array, order)
+    return array
 
 
 @tuned_jit("order", "layout")

@@ -13,10 +13,12 @@ import numpy as np
 KINDS = {
     "dense": "rbfjax._dense:Dense",
     "grid": "rbfjax._lattice._grid:Grid",
+    "hermite": "rbfjax._hermite:Hermite",
     "lattice": "rbfjax._lattice._model:Lattice",
     "local": "rbfjax._local.model:Local",
     "patches": "rbfjax._local.model:Patches",
     "points": "rbfjax._points:Points",
+    "spherical": "rbfjax._sphere:Spherical",
 }
 _DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),

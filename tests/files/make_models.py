@@ -43,16 +43,26 @@ def lattice():
         return rbfjax.load(Path(folder, "tile"))
 
 
+def hermite():
+    slopes = np.stack([np.cos(X[:, 0] / 30) / 30, -np.sin(X[:, 1] / 40) / 40], axis=1)
+    return rbfjax.fit_hermite(X[:10], Y[:10], slopes[:10], scale=(1, 2))
+
+
+def spherical():
+    return rbfjax.fit_sphere((rbfjax.hammersley(20, 2) - 0.5) * (360, 150), Y[:20])
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    for make in (dense, local, lattice):
+    for make in (dense, local, lattice, hermite, spherical):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (packed := path.with_suffix(".rbf.gz")).exists():
             continue
         rbfjax.save(model := make(), path)
         packed.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
         path.unlink()
-        answers = {"points": QUERIES.tolist(), "values": model(QUERIES).tolist()}
+        points = QUERIES - CORNER - 50 if make is spherical else QUERIES
+        answers = {"points": points.tolist(), "values": model(points).tolist()}
         path.with_suffix(".json").write_text(json.dumps(answers) + "\n")
 
 
