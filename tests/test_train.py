@@ -342,3 +342,18 @@ def test_kernels_that_miss_the_data_are_reported():
     start, x, y = free_case()
     with pytest.warns(UserWarning, match="basis functions vanish at the data"):
         rbfjax.train(start, 100 + x, y, optimizer=ADAM, steps=1)
+
+
+@pytest.mark.parametrize(("dimension", "epsilon"), [(2, 1.5), (9, np.linspace(0.5, 1, 400))])
+def test_the_closed_form_gradient_is_autodiffs(dimension, epsilon):
+    random = np.random.default_rng(0)
+    x, y = random.random((701, dimension)), random.random((701, 2, 2)) @ [1, 1j]
+    weights, tail = random.random((400, 2)) / 100j, np.ones((dimension + 1, 2))
+    start = rbfjax.from_weights(x[:400], weights, "thin_plate_spline", epsilon, tail)
+    weight, stepped = random.random(701), []
+    for loss in (None, lambda model, x, y: abs(model(x) - y) ** 2):
+        state = rbfjax.train_state(start, x, y, optimizer=optax.sgd(0.01), loss=loss)
+        stepped.append(rbfjax.train_step(state, x, y, weight)[0].model)
+    for part in PARTS:
+        got, want = (getattr(model, part) - getattr(start, part) for model in stepped)
+        np.testing.assert_allclose(got, want, atol=1e-9 * abs(want).max())

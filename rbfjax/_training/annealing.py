@@ -13,7 +13,8 @@ from rbfjax._points import Points, metric_of, stretch
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.linear import LINEAR
 from rbfjax._training.loop import choose
-from rbfjax._training.samples import Loss, Samples, errors, mean_square, measure
+from rbfjax._training.samples import Loss, Samples
+from rbfjax._training.slopes import loss_and_slopes
 
 # The peak learning rates: in spacings, in the logarithm, and the last two in the data's spread.
 _RATES = {"centers": 0.05, "epsilon": 0.04, "weights": 0.1, "polynomial": 0.01}
@@ -67,14 +68,7 @@ class Annealing:
     def step(self, batch: Samples) -> tuple[Self, Array]:
         frame, count = self.frame, self.moments.count
 
-        def objective(parameters: Parameters) -> tuple[Array, Array | None]:
-            model = frame.model(parameters)
-            if self.loss is not None:
-                return measure(model, batch, self.loss) / frame.spread**2, None
-            misses = errors(model, batch)
-            return mean_square(misses / frame.spread, batch), misses
-
-        (value, misses), slope = jax.value_and_grad(objective, has_aux=True)(self.parameters)
+        value, slope, misses = loss_and_slopes(frame, self.parameters, batch, self.loss)
         directions, moments = _adam().update(slope, self.moments)
 
         done = (count / self.steps).astype(value.dtype)
@@ -145,6 +139,6 @@ def _relocated(
     fresh = {
         "centers": stretch(moves, metric_of(anchor.scale)) / frame.stride,
         "epsilon": _narrowed(frame, _NARROWING)[idle],
-        "weights": -0.5 * misses[worst] / frame.unit,
+        "weights": -0.5 * misses[worst] * frame.spread / frame.unit,
     }
     return parameters | {name: parameters[name].at[idle].set(new) for name, new in fresh.items()}

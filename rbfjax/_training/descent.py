@@ -1,6 +1,7 @@
 """One pure step of any optax optimizer."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -12,7 +13,8 @@ from rbfjax._dense import Dense
 from rbfjax._points import Points
 from rbfjax._training.frame import Frame, Parameters, model_of, survey
 from rbfjax._training.options import PARTS, check_model, check_trainable
-from rbfjax._training.samples import Loss, Samples, gather, measure
+from rbfjax._training.samples import Loss, Samples, gather
+from rbfjax._training.slopes import loss_and_slopes, scaled_loss
 
 
 @jax.tree_util.register_dataclass
@@ -44,19 +46,14 @@ class Descent:
     def step(self, batch: Samples) -> tuple[Self, Array]:
         import optax
 
-        # Learning rates then mean the same in any units.
-        size = self.frame.spread**2
-
-        def objective(parameters: Parameters) -> Array:
-            return measure(self.frame.model(parameters), batch, self.loss) / size
-
-        value, slope = jax.value_and_grad(objective)(self.parameters)
+        value, slope, _ = loss_and_slopes(self.frame, self.parameters, batch, self.loss)
+        objective = partial(scaled_loss, self.frame, samples=batch, loss=self.loss)
         updates, memory = optax.with_extra_args_support(self.optimizer).update(
             slope, self.memory, self.parameters, value=value, grad=slope, value_fn=objective
         )
         parameters: Any = optax.apply_updates(self.parameters, updates)
         memory = _typed_like(memory, self.memory)
-        return replace(self, parameters=parameters, memory=memory), value * size
+        return replace(self, parameters=parameters, memory=memory), value * self.frame.spread**2
 
 
 def _typed_like(tree: Any, pattern: Any) -> Any:

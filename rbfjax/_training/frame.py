@@ -13,9 +13,9 @@ from rbfjax._compile import tuned_jit
 from rbfjax._dense import Dense
 from rbfjax._fitting.spacing import typical_spacing
 from rbfjax._kernels import find_kernel
+from rbfjax._pairs import kernel_matrix
 from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
 from rbfjax._polynomial import monomials, substitute
-from rbfjax._sums import kernel_matrix
 from rbfjax._training.samples import Samples, mean_square
 
 # An entry for each trainable part. Centres are moves from the start, in strides; epsilon is the

@@ -106,12 +106,6 @@ def draw(samples: Samples, size: int, key: Array) -> Samples:
     return samples.take(first.astype(np.int32) + (part.astype(np.int32) + jitter) // size)
 
 
-def errors(model: Dense, samples: Samples) -> Array:
-    """The model minus the values, as real columns (n, columns)."""
-    layout = layout_of(samples.points.rounded)
-    return differentiable_jet(0, model, samples.points, layout)[0] - to_columns(samples.values)
-
-
 def mean_square(columns: Array, samples: Samples) -> Array:
     """The mean of |value|² over samples and outputs, for real columns shaped like the values."""
     return samples.mean((columns**2).sum(1)) / math.prod(samples.values.shape[1:])
@@ -120,7 +114,9 @@ def mean_square(columns: Array, samples: Samples) -> Array:
 def measure(model: Dense, samples: Samples, loss: Loss | None) -> Array:
     """The user's loss, or else the mean squared error."""
     if loss is None:
-        return mean_square(errors(model, samples), samples)
+        layout = layout_of(samples.points.rounded)
+        values = differentiable_jet(0, model, samples.points, layout)[0]
+        return mean_square(values - to_columns(samples.values), samples)
     terms = jnp.asarray(loss(model, samples.points.rounded, samples.values))
     if not jnp.issubdtype(terms.dtype, jnp.floating):
         raise ValueError(f"loss must return real floats, not {terms.dtype}")

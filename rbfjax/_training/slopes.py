@@ -1,0 +1,95 @@
+"""The loss and its gradient, in units of the spread so that learning rates suit any data."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbfjax._blocks import by_platform, into_blocks
+from rbfjax._columns import to_columns
+from rbfjax._dense import Dense
+from rbfjax._kernels import find_kernel
+from rbfjax._pairs import offsets_between, radial_jet, squared_lengths
+from rbfjax._points import Points, matmul, metric_of
+from rbfjax._sharding import layout_of, on_each_shard
+from rbfjax._training.frame import Frame, Parameters, tail_values
+from rbfjax._training.samples import Loss, Samples, mean_square, measure
+
+
+def scaled_loss(frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None) -> Array:
+    return measure(frame.model(parameters), samples, loss) / frame.spread**2
+
+
+def loss_and_slopes(
+    frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None
+) -> tuple[Array, Parameters, Array | None]:
+    """The loss, its gradient and, for the mean squared error, the misses (n, columns).
+
+    That error takes one pass over the pairs of samples and centres. Reverse mode must finish the
+    sums before it starts back, so it computes every kernel again and takes twice as long.
+    """
+    if loss is not None:
+        return *jax.value_and_grad(scaled_loss, 1)(frame, parameters, samples, loss), None
+    model = frame.model(parameters)
+
+    def on_shard(shared: tuple[Frame, Dense], samples: Samples) -> tuple[Array, Parameters]:
+        misses, sums = _over_blocks(*shared, samples, tuple(parameters))
+        return misses, {name: total[None] for name, total in sums.items()}
+
+    misses, sums = on_each_shard(on_shard, layout_of(samples.points.rounded))(
+        (frame, model), samples
+    )
+    share = 2 / math.prod(samples.values.shape)
+    slopes = {name: share * totals.sum(0) for name, totals in sums.items()}
+    if "epsilon" in slopes and not model.epsilon.ndim:
+        slopes["epsilon"] = slopes["epsilon"].sum()
+    return mean_square(misses, samples), slopes, misses
+
+
+def _over_blocks(
+    frame: Frame, model: Dense, samples: Samples, names: tuple[str, ...]
+) -> tuple[Array, Parameters]:
+    importance = samples.importance
+    if importance is None:
+        importance = jnp.ones(samples.size, frame.unit.dtype)
+
+    def absorb(totals: Parameters, block: Any) -> tuple[Parameters, Array]:
+        misses, sums = _over_block(frame, model, *block)
+        return {name: totals[name] + sums[name] for name in names}, misses
+
+    def run(budget: int, rows: Any, importance: Array) -> tuple[Array, Parameters]:
+        size = max(1, 2 * budget // (len(model.centers) * max(model.dimension, 2)))
+        blocks = into_blocks(rows, size), into_blocks(importance, size, mode="constant")
+        shapes = jax.eval_shape(_over_block, frame, model, rows, importance)[1]
+        zeros = {name: jnp.zeros(shapes[name].shape, shapes[name].dtype) for name in names}
+        totals, misses = lax.scan(absorb, zeros, blocks)
+        return lax.collapse(misses, 0, 2)[: samples.size], totals
+
+    return by_platform(run, (samples.points, to_columns(samples.values)), importance)
+
+
+def _over_block(
+    frame: Frame, model: Dense, rows: tuple[Points, Array], importance: Array
+) -> tuple[Array, Parameters]:
+    points, values = rows
+    points = Points(points.rounded) if model.residue is None else points
+    kernel, weights = find_kernel(model.kernel), to_columns(model.weights) / frame.spread
+    offsets = offsets_between(points, Points(model.centers, model.residue), metric_of(model.scale))
+    s2 = model.epsilon**2 * squared_lengths(offsets)
+    misses = matmul(kernel(s2), weights) + (tail_values(model, points) - values) / frame.spread
+    pulls = importance[:, None] * misses
+
+    def weigh(pairs: Array) -> Array:
+        return matmul(pulls.T, pairs).mT
+
+    # The same sums as for a model's value and gradient, but over samples instead of centres.
+    by_weight, by_offset = radial_jet(kernel, offsets, model.epsilon, 1, weigh)
+    unit = frame.unit / frame.spread
+    return misses, {
+        "centers": -frame.stride * (weights[..., None] * by_offset).sum(1),
+        "epsilon": (weights * weigh(2 * s2 * kernel.profiles[1](s2))).sum(1),
+        "weights": unit / frame.peak * by_weight,
+        "polynomial": unit * weigh(frame.terms(points)),
+    }
