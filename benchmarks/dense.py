@@ -15,7 +15,8 @@ from rbfjax._compile import tuned_jit
 from rbfjax._kernels import find_kernel
 
 CENTRES, QUERIES = 2000, 50_000
-KERNELS = {"thin_plate_spline": 1.0, "gaussian": 30.0, "multiquadric": 30.0}
+# A narrower gaussian would underflow, which slows SciPy unfairly.
+KERNELS = {"thin_plate_spline": 1.0, "gaussian": 15.0, "multiquadric": 15.0}
 
 
 def sample(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +43,7 @@ def evaluation() -> str:
     (x, y), queries = sample(CENTRES), sample(QUERIES, 1)[0]
     values, derivatives = [], []
     for kernel, epsilon in KERNELS.items():
-        options: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon}
+        options: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon, "smoothing": 1e-6}
         model, oracle = rbfjax.fit(x, y, **options), RBFInterpolator(x, y, **options)
         np.testing.assert_allclose(model(queries[:99]), oracle(queries[:99]), atol=1e-6)
         first, ours = first_and_warm(partial(model, queries), 9)

@@ -82,3 +82,8 @@ def root(x: Array) -> Array:
 
 
 root.defjvps(lambda tangent, value, _: tangent * (0.5 * reciprocal(value)))
+
+
+def inverse_root(x: Array) -> Array:
+    """1 / sqrt(x) for x > 0. XLA's own is slower on a CPU, where it refines an estimate."""
+    return jnp.sqrt(x) / x

@@ -12,9 +12,9 @@ from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rbfjax._elementary import exp, log, reciprocal, root
+from rbfjax._elementary import exp, inverse_root, log, reciprocal, root
 
 Profile = Callable[[Array], Array]
 KernelLike = str | Profile
@@ -103,17 +103,17 @@ KERNELS = {
     "multiquadric": Kernel(
         _chain(
             lambda s2: -jnp.sqrt(1 + s2),
-            lambda s2: -0.5 * lax.rsqrt(1 + s2),
-            lambda s2: 0.25 * lax.rsqrt(1 + s2) ** 3,
+            lambda s2: -0.5 * inverse_root(1 + s2),
+            lambda s2: 0.25 * inverse_root(1 + s2) ** 3,
         ),
         least_degree=0,
         reach=1.0,
     ),
     "inverse_multiquadric": Kernel(
         _chain(
-            lambda s2: lax.rsqrt(1 + s2),
-            lambda s2: -0.5 * lax.rsqrt(1 + s2) ** 3,
-            lambda s2: 0.75 * lax.rsqrt(1 + s2) ** 5,
+            lambda s2: inverse_root(1 + s2),
+            lambda s2: -0.5 * inverse_root(1 + s2) ** 3,
+            lambda s2: 0.75 * inverse_root(1 + s2) ** 5,
         ),
         reach=1.5,
     ),

@@ -1,87 +1,40 @@
-"""Kernels between pairs of points, and weighted sums of them with their derivatives."""
+"""Weighted sums of kernels over many centres, at many queries, in bounded memory."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from rbfjax._blocks import map_blocks, sum_blocks
+from rbfjax._blocks import into_blocks, map_blocks, sum_blocks
 from rbfjax._jets import Jet, pull_back
 from rbfjax._kernels import Kernel
-from rbfjax._points import Points, matmul, stretch
+from rbfjax._pairs import (
+    MOST_UNROLLED_AXES,
+    assemble,
+    offsets_between,
+    radial_jet,
+    radial_terms,
+    stretch_axes,
+)
+from rbfjax._points import Points, matmul
 
-# Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
-Offsets = Any
-
-# Up to here axes are unrolled, which lets the compiler fuse them; beyond, compiling takes too long.
-_MOST_UNROLLED_AXES = 8
 _CENTRES_IN_A_BLOCK = 2048
 _CENTRES_FOR_A_LONE_QUERY = 32
+_CENTRES_IN_A_SWEEP = 8
+_LEAST_QUERIES_TO_SWEEP = 4096
+_MOST_AXES_TO_SWEEP = 3
 
 
-def offsets_between(queries: Points, centers: Points, metric: Array | None = None) -> Offsets:
-    """Stretched offsets, d times (q, n), of queries (q, d) from centres (n, d).
-
-    Subtracting comes first, so that a query on a centre gives exactly zero.
-    """
-    dimension = centers.rounded.shape[1]
-    if dimension > _MOST_UNROLLED_AXES:
-        stacked = queries.at((slice(None), None)).minus(centers)
-        return jnp.moveaxis(stretch(stacked, metric), -1, 0)
-    offsets = [queries.at((..., i, None)).minus(centers.at((..., i))) for i in range(dimension)]
-    return stretch_axes(offsets, metric)
+class _Centres(NamedTuple):
+    points: Points
+    epsilon: Array | None  # One a centre, or None where they share one.
 
 
-def stretch_axes(offsets: list[Array], metric: Array | None) -> Offsets:
-    axes = range(len(offsets))
-    if metric is None:
-        return offsets
-    if metric.ndim == 2:
-        return [sum(metric[i, j] * offsets[j] for j in axes) for i in axes]
-    return [metric[i] * offsets[i] for i in axes]
-
-
-def squared_lengths(offsets: Offsets) -> Array:
-    if isinstance(offsets, list):
-        return sum((offset * offset for offset in offsets[1:]), offsets[0] * offsets[0])
-    return (offsets * offsets).sum(0)
-
-
-def kernel_matrix(
-    kernel: Kernel, queries: Points, centers: Points, epsilon: Array, metric: Array | None = None
-) -> Array:
-    """phi(epsilon |query - centre|), of shape (q, n)."""
-    return kernel(epsilon**2 * squared_lengths(offsets_between(queries, centers, metric)))
-
-
-def radial_jet(
-    kernel: Kernel, offsets: Offsets, epsilon: Array, order: int, weigh: Callable[[Array], Array]
-) -> Jet:
-    """The jet of a kernel sum, where `weigh` takes terms (..., q, n) to sums (..., q, columns)."""
-    rate = epsilon**2
-    s2 = rate * squared_lengths(offsets)
-
-    def along_axes(terms: Array, first: int = 0) -> Array:
-        if isinstance(offsets, list):
-            return jnp.stack([weigh(terms * offset) for offset in offsets[first:]], axis=-1)
-        return jnp.moveaxis(weigh(terms * offsets), 0, -1)
-
-    jet = [weigh(kernel(s2))]
-    if order >= 1:
-        slope = 2 * rate * kernel.profiles[1](s2)
-        jet.append(along_axes(slope))
-    if order >= 2:
-        bend = 2 * rate * kernel.profiles[2](s2)
-        axes = range(len(offsets))
-        if isinstance(offsets, list):
-            upper = [along_axes(bend * (2 * rate * offsets[i]), first=i) for i in axes]
-            rows = [[upper[min(i, j)][..., abs(i - j)] for j in axes] for i in axes]
-            outer = jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=-1)
-        else:
-            outer = jnp.moveaxis(along_axes(bend * (2 * rate * offsets[:, None])), 0, -1)
-        jet.append(outer + weigh(slope)[..., None, None] * jnp.eye(len(axes), dtype=s2.dtype))
-    return tuple(jet)
+class _Shared(NamedTuple):
+    epsilon: Array
+    metric: Array | None
 
 
 def kernel_sums(
@@ -94,29 +47,91 @@ def kernel_sums(
     order: int,
     reversible: bool,
 ) -> Jet:
-    """The jet of sum_i weights[i] phi(epsilon_i |query - centers[i]|), for weights (n, columns).
+    """The jet of sum_i weights[i] phi(epsilon_i |query - centers[i]|), for weights (n, columns)."""
+    count, dimension = queries.rounded.shape
+    centres = _Centres(centers, epsilon if epsilon.ndim else None)
+    arguments = (queries, centres, weights, _Shared(epsilon, metric))
+    by_products = partial(_by_products, kernel, order, reversible)
+    is_slim = dimension <= _MOST_AXES_TO_SWEEP and weights.shape[1] == 1
+    if reversible or not is_slim or count < _LEAST_QUERIES_TO_SWEEP:
+        return pull_back(by_products(*arguments), metric)
+    by_sweeps = partial(_by_sweeps, kernel, order)
+    return pull_back(lax.platform_dependent(*arguments, cpu=by_sweeps, default=by_products), metric)
 
-    Both queries and centres go in blocks, so no transformation holds all the pairs at once.
-    """
-    count, dimension = centers.rounded.shape
-    pair_cost = dimension ** max(order, 1) if dimension > _MOST_UNROLLED_AXES else 1
-    block = min(count, max(1, _CENTRES_IN_A_BLOCK // pair_cost))
+
+def _by_products(
+    kernel: Kernel,
+    order: int,
+    reversible: bool,
+    queries: Points,
+    centres: _Centres,
+    weights: Array,
+    shared: _Shared,
+) -> Jet:
+    """Blocks of queries against blocks of centres, each ending in a matrix product."""
+    count, dimension = queries.rounded.shape
+    pair_cost = dimension ** max(order, 1) if dimension > MOST_UNROLLED_AXES else 1
+    block = min(len(weights), max(1, _CENTRES_IN_A_BLOCK // pair_cost))
     if reversible:
         # A lone query may stand for many under vmap, and here they cannot be blocked.
-        block = min(block, _CENTRES_FOR_A_LONE_QUERY * len(queries.rounded))
-    terms = (centers, epsilon if epsilon.ndim else None)
+        block = min(block, _CENTRES_FOR_A_LONE_QUERY * count)
 
     def over_centres(queries: Points) -> Jet:
-        def over_block(terms: tuple[Points, Array | None], weights: Array) -> Jet:
-            centers, own_epsilon = terms
-            return radial_jet(
-                kernel,
-                offsets_between(queries, centers, metric),
-                epsilon if own_epsilon is None else own_epsilon,
-                order,
-                weigh=lambda pairs: matmul(pairs, weights),
-            )
+        def over_block(centres: _Centres, weights: Array) -> Jet:
+            offsets = offsets_between(queries, centres.points, shared.metric)
+            epsilon = shared.epsilon if centres.epsilon is None else centres.epsilon
+            return radial_jet(kernel, offsets, epsilon, order, lambda terms: matmul(terms, weights))
 
-        return sum_blocks(over_block, terms, weights, block)
+        return sum_blocks(over_block, centres, weights, block)
 
-    return pull_back(map_blocks(over_centres, queries, cost=block * pair_cost), metric)
+    return map_blocks(over_centres, queries, cost=block * pair_cost)
+
+
+def _by_sweeps(
+    kernel: Kernel, order: int, queries: Points, centres: _Centres, weights: Array, shared: _Shared
+) -> Jet:
+    """A few centres at a time, added to running sums: on a CPU, one loop that stores no pairs.
+
+    XLA gives each of a loop's outputs a pass of its own, kernel and all, so the entries of a
+    derivative travel in twos as complex numbers.
+    """
+    dimension = queries.rounded.shape[1]
+    sizes = [1, dimension, dimension * (dimension + 1) // 2][: order + 1]
+    sweeps = (
+        into_blocks(centres, _CENTRES_IN_A_SWEEP),
+        into_blocks(weights[:, 0], _CENTRES_IN_A_SWEEP, mode="constant"),
+    )
+
+    def over_centres(queries: Points) -> Jet:
+        axes = [queries.at((..., axis)) for axis in range(dimension)]
+
+        @jax.jit  # Traced once for all the centres of a sweep.
+        def share(centre: _Centres, weight: Array) -> list[list[Array]]:
+            offsets = [along.minus(centre.points.at(axis)) for axis, along in enumerate(axes)]
+            epsilon = shared.epsilon if centre.epsilon is None else centre.epsilon
+            terms = radial_terms(kernel, stretch_axes(offsets, shared.metric), epsilon, order)
+            return jax.tree.map(lambda term: term * weight, terms)
+
+        def sweep(sums: list[list[Array]], some: tuple[_Centres, Array]) -> tuple[list, None]:
+            shares = [
+                share(*jax.tree.map(lambda leaf, i=i: leaf[i], some)) for i in range(len(some[1]))
+            ]
+            totals = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
+            return jax.tree.map(jnp.add, sums, list(map(_in_twos, totals))), None
+
+        zeros = [_in_twos([jnp.zeros_like(axes[0].rounded)] * size) for size in sizes]
+        sums = lax.scan(sweep, zeros, sweeps)[0]
+        return assemble([[entry[:, None] for entry in _apart(twos)] for twos in sums], dimension)
+
+    return map_blocks(over_centres, queries, cost=_CENTRES_IN_A_SWEEP)
+
+
+def _in_twos(entries: list[Array]) -> list[Array]:
+    twos = [lax.complex(*entries[i : i + 2]) for i in range(0, len(entries) - 1, 2)]
+    return twos + entries[2 * len(twos) :]
+
+
+def _apart(twos: list[Array]) -> list[Array]:
+    return [
+        part for two in twos for part in ((two.real, two.imag) if jnp.iscomplexobj(two) else (two,))
+    ]

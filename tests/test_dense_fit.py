@@ -46,6 +46,17 @@ def test_many_queries_and_centres_go_in_blocks():
     assert_allclose(model(queries), want.reshape(3, 101), atol=1e-11)
 
 
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_very_many_queries_give_what_a_few_do(dimension):
+    rng = np.random.default_rng(dimension)
+    centers, queries = rng.random((37, dimension)), rng.random((4099, dimension))
+    queries[0], epsilon = centers[0], rng.uniform(1, 9, 37)
+    options = {"kernel": "matern32", "epsilon": epsilon, "scale": np.eye(dimension) + 0.3}
+    model = rbfjax.fit(queries[:99], wave(queries[:99]), centers=centers, smoothing=0.1, **options)
+    for derivative in (rbfjax.evaluate, rbfjax.gradient, rbfjax.hessian):
+        assert_allclose(derivative(model, queries)[:9], derivative(model, queries[:9]), atol=1e-10)
+
+
 @pytest.mark.parametrize("scale", [None, [2.0, 0.5], [[2.0, 0.3], [-0.4, 0.5]]])
 def test_attributes_are_in_the_users_units(scale):
     x, queries = 3 * X + 5, 3 * QUERIES + 5

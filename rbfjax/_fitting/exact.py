@@ -14,11 +14,11 @@ from rbfjax._compile import tuned_jit
 from rbfjax._dense import Dense
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels import KernelLike, find_kernel
+from rbfjax._pairs import kernel_matrix, offsets_between, squared_lengths
 from rbfjax._points import Points, is_traced, matmul, metric_of, place, stretch
 from rbfjax._polynomial import monomials, orthonormalizer
 from rbfjax._solve import System, Way, factorize
 from rbfjax._status import Status
-from rbfjax._sums import kernel_matrix, offsets_between, squared_lengths
 
 
 @jax.tree_util.register_dataclass

@@ -15,9 +15,9 @@ from rbfjax._dense import Dense
 from rbfjax._fitting.exact import Setting, tolerance
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels import find_kernel
+from rbfjax._pairs import kernel_matrix
 from rbfjax._points import Points, is_traced, matmul, metric_of, place
 from rbfjax._status import Status
-from rbfjax._sums import kernel_matrix
 
 _LEAST_BLOCK_ROWS = 8192
 

@@ -11,8 +11,8 @@ from rbfjax._blocks import map_blocks
 from rbfjax._fitting.neighbours import search_tree
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels import KernelLike, find_kernel
+from rbfjax._pairs import offsets_between, squared_lengths
 from rbfjax._points import Points, is_traced, library_for
-from rbfjax._sums import offsets_between, squared_lengths
 
 
 def default_epsilon(kernel: KernelLike, points: Any) -> Any:

@@ -25,10 +25,10 @@ from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._local import simplex
 from rbfjax._local.lookup import find_rows, whole
 from rbfjax._model import Model
+from rbfjax._pairs import radial_jet, stretch_axes
 from rbfjax._points import Points, matmul, metric_of, stretch
 from rbfjax._polynomial import polynomial_jet
 from rbfjax._status import read_status
-from rbfjax._sums import radial_jet, stretch_axes
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
 _SUMS_IN_A_BLOCK = 32

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._kernels import KernelLike, find_kernel
+from rbfjax._pairs import squared_lengths, stretch_axes
 from rbfjax._points import matmul, stretch
 from rbfjax._polynomial import monomials, term_degrees
-from rbfjax._sums import squared_lengths, stretch_axes
 
 
 class PatchData(NamedTuple):

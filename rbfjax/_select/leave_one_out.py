@@ -31,7 +31,7 @@ from rbfjax._status import nan_if_failed, warn
 _MOST_ROWS_INVERTED_AT_ONCE = 512
 
 
-def loo_residuals(x: ArrayLike, y: ArrayLike, **options: Any) -> Array:
+def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
     """y[i] minus the fit without point i, (n, *out), exactly and from one factorisation.
 
     `options` are those of `fit`. The fit is the dense one, or with `centers` the least-squares
@@ -62,7 +62,7 @@ def loo_residuals(x: ArrayLike, y: ArrayLike, **options: Any) -> Array:
             "is NaN; add points, or use a lower degree or fewer centers"
         )
     residuals = from_columns(residuals, problem.y.shape[1:], jnp.iscomplexobj(problem.y))
-    return in_given_rows(residuals, problem.rows, np.shape(x)[0])
+    return in_given_rows(residuals, problem.rows, len(x))
 
 
 def in_given_rows(array: Array, rows: np.ndarray, count: int) -> Array:
