@@ -15,7 +15,9 @@ from rbfjax._select.validation_map import validation_map
 from rbfjax._select.widths import estimate_width
 from rbfjax._sphere import fit_sphere
 from rbfjax._status import Status
-from rbfjax._training import place_centers, train, train_state, train_step
+from rbfjax._training.descent import train_state, train_step
+from rbfjax._training.placement import place_centers
+from rbfjax._training.train import train
 
 __all__ = [
     "Model",
