@@ -67,7 +67,7 @@ class Hermite(Wrapper):
 
 
 def fit_hermite(
-    x: ArrayLike,
+    x: Any,
     y: ArrayLike,
     gradients: ArrayLike,
     *,
@@ -93,7 +93,7 @@ def fit_hermite(
     refuse_automatic("fit_hermite cannot choose", epsilon=epsilon, smoothing=smoothing, **options)
     of_values = pose(x, y, smoothing=smoothing, missing=missing, **options)
     _require_smooth(kernel)
-    slopes = _as_gradients(gradients, (np.shape(x)[0], *of_values.y.shape[1:]), of_values, missing)
+    slopes = _as_gradients(gradients, (len(x), *of_values.y.shape[1:]), of_values, missing)
     of_slopes = pose(x, slopes, smoothing=gradient_smoothing, missing="drop", **options)
     of_values, of_slopes = merge_repeats(of_values), merge_repeats(of_slopes)
 

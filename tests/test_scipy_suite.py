@@ -3,7 +3,6 @@
 import inspect
 import itertools
 
-import jax
 import numpy as np
 import pytest
 
@@ -14,15 +13,6 @@ legacy_tests = pytest.importorskip("scipy.interpolate.tests.test_rbf")
 
 # This one patches a private method of SciPy's class.
 PRIVATE = {"test_chunking"}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_compiler():
-    """Nearly every test has its own kernel and shape, and spends its time compiling."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def cases():

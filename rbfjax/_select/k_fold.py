@@ -16,7 +16,7 @@ from rbfjax._select.leave_one_out import in_given_rows
 from rbfjax._select.search import settle
 
 
-def kfold_residuals(x: ArrayLike, y: ArrayLike, folds: ArrayLike, **options: Any) -> Array:
+def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> Array:
     """y[i] minus the fit without the fold of point i, of shape folds.shape + out.
 
     `folds` labels each point's fold, (n,) or (repeats, n): from `make_folds`, or your own, such as
@@ -29,7 +29,7 @@ def kfold_residuals(x: ArrayLike, y: ArrayLike, folds: ArrayLike, **options: Any
     """
     method = check_method(options.pop("method", "auto"))
     problem, epsilon = settle(x, y, **options)
-    count, centers = np.shape(x)[0], options.get("centers")
+    count, centers = len(x), options.get("centers")
     if epsilon is None and centers is None:
         epsilon = default_epsilon(problem.kernel, problem.stretched(problem.x))
 

@@ -45,18 +45,20 @@ _MOST_RETREATS = 5
 
 
 def automatic(options: dict[str, Any]) -> set[str]:
-    """The names of the options that are "auto"."""
+    """The names of the options that are to be chosen."""
     texts = {name: options[name] for name in _BLANKS if isinstance(options.get(name), str)}
     for name, text in texts.items():
         if name != "kernel" and text != "auto":
             raise ValueError(f"{name} must be numbers or 'auto', not {text!r}")
-    return {name for name, text in texts.items() if text == "auto"}
+    asked = {name for name, text in texts.items() if text == "auto"}
+    # Kernels can only be compared each at its own best width.
+    return asked | {"epsilon"} if "kernel" in asked and options.get("epsilon") is None else asked
 
 
 def refuse_automatic(reason: str, **options: Any) -> None:
     if asked := automatic(options):
         raise ValueError(
-            f"{min(asked)} is 'auto', but {reason}; let rbfjax.fit choose, and pass its model's "
+            f"{max(asked)} is 'auto', but {reason}; let rbfjax.fit choose, and pass its model's "
             "kernel, epsilon, smoothing and scale"
         )
 
@@ -66,20 +68,18 @@ def settle(x: Any, y: Any, score: Any = "likelihood", **options: Any) -> tuple[P
     asked = automatic(options)
     if options.pop("centers", None) is not None and asked:
         raise ValueError(
-            f"{min(asked)}='auto' validates fits with a centre on every point, so it cannot go "
+            f"{max(asked)}='auto' validates fits with a centre on every point, so it cannot go "
             "with centers=; give it yourself, comparing candidates by loo_residuals"
         )
     options |= {name: _BLANKS[name] for name in asked}
     epsilon = options.pop("epsilon", None)
     problem = pose(x, y, **options)
-    scoring = check_score(score, np.shape(x)[0])
+    scoring = check_score(score, len(x))
     if not asked:
         return problem, epsilon
-    require_concrete(f"{min(asked)}='auto'", problem, epsilon)
+    require_concrete(f"{max(asked)}='auto'", problem, epsilon)
     if epsilon is not None:
         epsilon = check_one_epsilon(epsilon)
-    elif "kernel" in asked:
-        asked.add("epsilon")
 
     degree = None if options.get("degree") is None else problem.degree
     # Data that a jitted function closes over can be seen, so the search runs at once.
@@ -105,7 +105,7 @@ def fit_with_care(
 ) -> Any:
     """`fit(problem, epsilon)`, backing off where the whole set is harder than its subsets were."""
     model = fit(problem, epsilon)
-    has_width = asked & {"kernel", "epsilon"} and find_kernel(problem.kernel).reach is not None
+    has_width = "epsilon" in asked and find_kernel(problem.kernel).reach is not None
     for _ in range(_MOST_RETREATS if has_width or "smoothing" in asked else 0):
         if is_traced(model) or model.status != Status.INACCURATE:
             break

@@ -32,7 +32,7 @@ class ValidationMap(NamedTuple):
 
 
 def validation_map(
-    x: ArrayLike,
+    x: Any,
     y: ArrayLike,
     *,
     kernel: KernelLike = "thin_plate_spline",
@@ -57,7 +57,7 @@ def validation_map(
     """
     problem = pose(x, y, kernel=kernel, degree=degree, scale=scale, missing=missing)
     require_concrete("validation_map", problem, epsilon, smoothing)
-    scoring, places = check_score(score, np.shape(x)[0]), Places.of(problem)
+    scoring, places = check_score(score, len(x)), Places.of(problem)
     require_enough(places.problem, problem.degree)
     if scoring.is_likelihood and not find_kernel(kernel).is_definite(
         problem.degree, problem.x.shape[1]
