@@ -16,7 +16,7 @@ def tile_cells(name: str = "N42E001") -> tuple[np.ndarray, np.ndarray]:
     return np.argwhere(is_valid)[:, ::-1].astype(float), heights[is_valid].astype(float)
 
 
-def _ferreus(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], Any]:
+def ferreus(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], Any]:
     from ferreus_rbf import RBFInterpolator
     from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
 
@@ -34,7 +34,7 @@ def measure(name: str, repeats: int, stride: int = 1) -> list[tuple[float, float
     """Seconds to fit, seconds to evaluate and RMSE, for each call in turn."""
     cells, heights = tile_cells()
     chosen = np.random.default_rng(0).choice(len(cells), int(0.03 * len(cells)), replace=False)
-    fit = {"rbfjax": rbfjax.fit, "ferreus": _ferreus, "scipy": _scipy}[name]
+    fit = {"rbfjax": rbfjax.fit, "ferreus": ferreus, "scipy": _scipy}[name]
 
     def call() -> tuple[float, float, float]:
         fitting, model = once(lambda: fit(cells[chosen], heights[chosen]))

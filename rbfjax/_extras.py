@@ -9,8 +9,9 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
         raise ModuleNotFoundError(
-            f"this needs {module.partition('.')[0]}; "
-            f'in a checkout of rbfjax, run: pip install ".[{extra}]"',
+            f"this needs {package}; run: pip install {package}, "
+            f'or in a checkout of rbfjax: pip install ".[{extra}]"',
             name=error.name,
         ) from error

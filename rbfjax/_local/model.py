@@ -31,7 +31,7 @@ from rbfjax._polynomial import polynomial_jet
 from rbfjax._status import read_status
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
-_SUMS_IN_A_BLOCK = 32
+_SUMS_IN_A_BLOCK = 16
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +106,7 @@ class Local(Model):
         if self.patches.anchor_residues is None:
             queries = Points(queries.rounded)
         _, columns, size = self.patches.weights.shape
-        cost = (self.dimension + 1) * size * columns * 4
+        cost = (self.dimension + 1) * size * columns
         in_block = partial(self._block_jet, order=order, reversible=reversible, cost=cost)
         # Reverse mode pays for the whole table of patches once a block, so it takes larger ones.
         return map_blocks(in_block, queries, max(1, cost // _SUMS_IN_A_BLOCK // (1 + reversible)))
