@@ -83,9 +83,10 @@ def test_old_files_give_their_old_answers_in_either_precision(path, name):
 
 
 def test_every_kind_of_model_can_be_saved_and_has_a_sample():
-    kinds = {path: kind for kind, path in KINDS.items()}
-    for model in filter(dataclasses.is_dataclass, rbfjax.Model.__subclasses__()):
-        if model.__module__.startswith("rbfjax."):
+    kinds, classes = {path: kind for kind, path in KINDS.items()}, [rbfjax.Model]
+    for model in classes:
+        classes += model.__subclasses__()
+        if dataclasses.is_dataclass(model) and model.__module__.startswith("rbfjax."):
             assert f"{kinds[f'{model.__module__}:{model.__name__}']}-v1" in SAMPLES
 
 

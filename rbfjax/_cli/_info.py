@@ -50,7 +50,7 @@ def describe(model: Model) -> str:
     for name in ("epsilon", "degree", "smoothing", "scale"):
         if (setting := getattr(model, name, None)) is None:
             continue
-        numbers = np.ravel(setting)
+        numbers = np.ravel(setting) if name == "scale" else np.unique(setting)
         if name != "scale" and len(numbers) > 1:
             parts.append(f"{name} {figure(numbers.min())} to {figure(numbers.max())}")
         else:
