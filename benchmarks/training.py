@@ -3,15 +3,16 @@
 import resource
 import statistics
 import time
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
 
 import rbfjax
-from benchmarks._harness import data_file, duration, in_new_process, once, table
+from benchmarks._harness import data_file, duration, in_new_process, once, table, warm
 
 SEEDS = range(7)
-MOST_ITERATIONS = 10_000
+MOST_ITERATIONS = 5000
 SIDE, NODES = 256, 32
 PIECES = [("N43E006", 100, 100), ("N43E006", 400, 600)]
 
@@ -75,11 +76,16 @@ def scipy_trace(seed):
     return [(t, largest_error(lambda q, at=at: evaluate(at, q)[0])) for t, at in seen[9::10]]
 
 
-def train_case(seed, steps=None):
+def training(seed, steps=None):
     x, centers = case(seed)
     start = rbfjax.from_weights(centers, np.ones(25), "gaussian", np.ones(25), np.zeros(3))
-    seconds, (model, _) = once(lambda: rbfjax.train(start, x, target(x), steps=steps))
-    return seconds, largest_error(model)
+    return partial(rbfjax.train, start, x, target(x), steps=steps)
+
+
+def train_trace(seed):
+    """Seconds and largest error of whole calls with more and more steps."""
+    calls = [training(seed, steps) for steps in (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300)]
+    return [(warm(call, 3), largest_error(call()[0])) for call in calls]
 
 
 def time_to(error, traces):
@@ -90,9 +96,8 @@ def time_to(error, traces):
 
 
 def against_scipy():
-    first = train_case(0)[0]
-    budgets = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300)
-    ours = [[train_case(seed, steps) for steps in budgets] for seed in SEEDS]
+    first = once(training(0))[0]
+    ours = [train_trace(seed) for seed in SEEDS]
     theirs = [scipy_trace(seed) for seed in SEEDS]
     rows = []
     for error in (1e-2, 5e-3, 2e-3, 5e-4):

@@ -332,6 +332,12 @@ def test_bad_input_is_refused(change, message):
         rbfjax.train(**dict(zip(("model", "x", "y"), free_case(), strict=True)) | change)
 
 
+def test_a_local_model_is_refused():
+    _, x, y = free_case()
+    with pytest.raises(ValueError, match="cannot be trained; start from rbfjax.from_weights"):
+        rbfjax.train(rbfjax.fit(x, y, method="local"), x, y)
+
+
 def test_train_under_jit_points_to_the_pure_step():
     start, x, y = free_case()
     with pytest.raises(ValueError, match="use rbfjax.train_state"):

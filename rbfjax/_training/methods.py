@@ -18,7 +18,7 @@ from rbfjax._training.samples import Loss, Samples, measure
 
 # A factorisation's work is its rows times its columns squared. These are the most that may go on
 # each Gauss-Newton step, on the solve that ends a minibatch run, and on one that is the whole run.
-_STEP_WORK, _FINAL_WORK, _SOLE_WORK = 2e9, 1e10, 2e12
+_STEP_WORK, _FINAL_WORK, _SOLE_WORK = 5e8, 1e10, 2e12
 _MOST_JACOBIAN_ENTRIES = 2**22
 _MOST_UNKNOWNS = 4096
 # Of samples and centres, for L-BFGS.

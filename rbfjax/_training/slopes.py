@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._blocks import by_platform, into_blocks
+from rbfjax._blocks import CPU_BLOCK, into_blocks, with_budget
 from rbfjax._columns import to_columns
 from rbfjax._dense import Dense
 from rbfjax._kernels import find_kernel
@@ -35,7 +35,7 @@ def loss_and_slopes(
     model = frame.model(parameters)
 
     def on_shard(shared: tuple[Frame, Dense], samples: Samples) -> tuple[Array, Parameters]:
-        misses, sums = _over_blocks(*shared, samples, tuple(parameters))
+        misses, sums = _over_blocks(*shared, samples, parameters)
         return misses, {name: total[None] for name, total in sums.items()}
 
     misses, sums = on_each_shard(on_shard, layout_of(samples.points.rounded))(
@@ -43,31 +43,37 @@ def loss_and_slopes(
     )
     share = 2 / math.prod(samples.values.shape)
     slopes = {name: share * totals.sum(0) for name, totals in sums.items()}
-    if "epsilon" in slopes and not model.epsilon.ndim:
-        slopes["epsilon"] = slopes["epsilon"].sum()
     return mean_square(misses, samples), slopes, misses
 
 
 def _over_blocks(
-    frame: Frame, model: Dense, samples: Samples, names: tuple[str, ...]
+    frame: Frame, model: Dense, samples: Samples, parameters: Parameters
 ) -> tuple[Array, Parameters]:
     importance = samples.importance
     if importance is None:
         importance = jnp.ones(samples.size, frame.unit.dtype)
 
+    zeros = {name: jnp.zeros(part.shape, part.dtype) for name, part in parameters.items()}
+    rows = samples.points, to_columns(samples.values)
+    cost = len(model.centers) * max(model.dimension // 2, 1)
+
+    def over_block(rows: Any, importance: Array) -> tuple[Array, Parameters]:
+        misses, sums = _over_block(frame, model, rows, importance)
+        return misses, {name: sums[name] for name in zeros}
+
     def absorb(totals: Parameters, block: Any) -> tuple[Parameters, Array]:
-        misses, sums = _over_block(frame, model, *block)
-        return {name: totals[name] + sums[name] for name in names}, misses
+        misses, sums = over_block(*block)
+        return jax.tree.map(jnp.add, totals, sums), misses
 
     def run(budget: int, rows: Any, importance: Array) -> tuple[Array, Parameters]:
-        size = max(1, 2 * budget // (len(model.centers) * max(model.dimension, 2)))
+        size = max(1, budget // cost)
         blocks = into_blocks(rows, size), into_blocks(importance, size, mode="constant")
-        shapes = jax.eval_shape(_over_block, frame, model, rows, importance)[1]
-        zeros = {name: jnp.zeros(shapes[name].shape, shapes[name].dtype) for name in names}
         totals, misses = lax.scan(absorb, zeros, blocks)
         return lax.collapse(misses, 0, 2)[: samples.size], totals
 
-    return by_platform(run, (samples.points, to_columns(samples.values)), importance)
+    if samples.size * cost <= CPU_BLOCK:
+        return over_block(rows, importance)
+    return with_budget(run, rows, importance)
 
 
 def _over_block(
@@ -86,10 +92,11 @@ def _over_block(
 
     # The same sums as for a model's value and gradient, but over samples instead of centres.
     by_weight, by_offset = radial_jet(kernel, offsets, model.epsilon, 1, weigh)
+    by_width = weights * weigh(2 * s2 * kernel.profiles[1](s2))
     unit = frame.unit / frame.spread
     return misses, {
         "centers": -frame.stride * (weights[..., None] * by_offset).sum(1),
-        "epsilon": (weights * weigh(2 * s2 * kernel.profiles[1](s2))).sum(1),
+        "epsilon": by_width.sum(1) if model.epsilon.ndim else by_width.sum(),
         "weights": unit / frame.peak * by_weight,
         "polynomial": unit * weigh(frame.terms(points)),
     }

@@ -99,7 +99,7 @@ def train(
     mesh = _find_mesh(x)
     with nullcontext() if mesh is None else jax.set_mesh(mesh):
         frame, start = survey(model if mesh is None else jax.device_get(model), samples, parts)
-        if frame.overlap < 1e-8:
+        if float(frame.overlap) < 1e-8:
             warn(
                 "the basis functions vanish at the data, so they cannot learn from it; "
                 "lower epsilon, which is an inverse width, or put the centres among the points"
