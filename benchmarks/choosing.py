@@ -74,13 +74,15 @@ def gaussian_process(x: np.ndarray, y: np.ndarray) -> GaussianProcessRegressor:
 
 def measure(splits: list[Split]) -> np.ndarray:
     """Mean seconds, the peer's then ours; then the RMSE of the peer and of our three ways."""
-    rbfjax.fit(*splits[0][:2], **ALL_AUTO)
     seconds, squares = [], []
     for x, y, queries, truth in splits:
-        theirs, peer = once(partial(gaussian_process, x, y))
+        peer = gaussian_process(x, y)
         ways = ({}, {"score": "loo"}, {"scale": "auto"})
         models = [rbfjax.fit(x, y, **ALL_AUTO, **way) for way in ways]
-        seconds.append((theirs, once(partial(rbfjax.fit, x, y, **ALL_AUTO))[0]))
+        both = partial(gaussian_process, x, y), partial(rbfjax.fit, x, y, **ALL_AUTO)
+        # The best of a few turns each, since a fit of milliseconds is easily disturbed.
+        turns = [[once(work)[0] for work in both] for _ in range(3 if len(x) <= 300 else 1)]
+        seconds.append(np.min(turns, axis=0))
         squares.append([np.mean((f(queries) - truth) ** 2) for f in (peer.predict, *models)])
     return np.append(np.mean(seconds, axis=0), np.sqrt(np.mean(squares, axis=0)))
 

@@ -231,7 +231,7 @@ class _Search:
             # Likelihoods of kernels with different polynomials cannot be compared.
             smoothings = np.full(len(_DECADES) + 1, trial.smoothing)
             error = self._sweep(trial.spectrum, smoothings, likelihood=False).error[0]
-            return trial.merit[0], np.nan_to_num(error, nan=np.inf) * kernels[trial.kernel]
+            return trial.merit[0], float(np.fmin(error, np.inf)) * kernels[trial.kernel]
 
         return min(trials, key=validated)
 
@@ -291,7 +291,7 @@ class _Search:
                 share = _SHARE_LOST_IN_FLOAT32 if self.problem.dtype == np.float32 else 0
                 excess = np.maximum(excess, weakness(spectrum, smoothings, share) - 1)
             excess[np.isnan(excess + scores.error)] = np.inf
-            errors = np.clip(np.nan_to_num(scores.error.astype(float), nan=1e30), 1e-30, 1e30)
+            errors = np.fmax(np.fmin(scores.error, 1e30), 1e-30).astype(float)
             deviance = 2 * self.subsets.trust.size * np.log(errors)
             i = np.lexsort((deviance, excess))[0]
             merit, freedom = (float(excess[i]), float(deviance[i])), float(scores.freedom[i])
@@ -300,7 +300,7 @@ class _Search:
         if not is_swept:
             return best_among(np.zeros(len(_DECADES) + 1))
         values = abs(np.asarray(spectrum.values, float) * np.asarray(spectrum.size)[:, None])
-        values = np.nan_to_num(values[np.isfinite(values)], nan=1.0)
+        values = values[np.isfinite(values)]
         # Far below the least eigenvalue, smoothing changes nothing but the rounding.
         least, most = 1e-3 * values.min(initial=math.inf), values.max(initial=0)
 
@@ -308,6 +308,8 @@ class _Search:
             return np.where(smoothings < least, 0 if self.may_be_exact else least, smoothings)
 
         coarse = best_among(allowed(np.append(most * _DECADES, 0)))
+        if coarse.smoothing == 0:
+            return coarse
         return best_among(allowed(max(coarse.smoothing, least) * _EIGHTHS_OF_A_DECADE))
 
     def _by_likelihood(self, kernel: KernelLike) -> bool:
