@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from rbfjax._jets import Jet
+from rbfjax._platform import lowering_for
 from rbfjax._points import Points
 from rbfjax._sharding import Layout, layout_of, on_each_shard
 
@@ -42,6 +43,12 @@ def differentiable_jet(
 def _compute(*leaves: Any, structure: Any, order: int, reversible: bool = False, **_: Any) -> Jet:
     model, queries = jax.tree.unflatten(structure, leaves)
     return model._jet(queries, order, reversible)
+
+
+def _lower(context: Any, *leaves: Any, **settings: Any) -> Any:
+    platforms = context.module_context.platforms
+    with lowering_for(platforms[0] if len(platforms) == 1 else None):
+        return mlir.lower_fun(_compute, multiple_results=True)(context, *leaves, **settings)
 
 
 def _shapes(*leaves: Any, order: int, columns: int, **_: Any) -> list[Any]:
@@ -90,6 +97,6 @@ def _batch(leaves: Any, axes: Any, *, structure: Any, order: int, **_: Any) -> A
 
 _jet.def_impl(_compute)
 _jet.def_abstract_eval(_shapes)
-mlir.register_lowering(_jet, mlir.lower_fun(_compute, multiple_results=True))
+mlir.register_lowering(_jet, _lower)
 ad.primitive_jvps[_jet] = _jvp
 batching.primitive_batchers[_jet] = _batch

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from rbfjax._platform import by_platform
+
 # Array elements in a block: what fits a processor's cache, and what keeps an accelerator busy.
 CPU_BLOCK = 2**18
 ACCELERATOR_BLOCK = 2**25
@@ -46,7 +48,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
 
     if total * cost <= CPU_BLOCK:
         return function(rows)
-    return by_platform(run, rows)
+    return with_budget(run, rows)
 
 
 def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, size: int) -> Any:
@@ -86,10 +88,11 @@ def update_rows(
 
         return lax.fori_loop(0, -(-wanted.sum(dtype=jnp.int32) // size), step, state)
 
-    return by_platform(run, rows, state, wanted)
+    return with_budget(run, rows, state, wanted)
 
 
-def by_platform(run: Callable[..., Any], *arguments: Any) -> Any:
-    return lax.platform_dependent(
-        *arguments, cpu=partial(run, CPU_BLOCK), default=partial(run, ACCELERATOR_BLOCK)
+def with_budget(run: Callable[..., Any], *arguments: Any) -> Any:
+    """`run(elements in a block, *arguments)`, for the platform that the program will run on."""
+    return by_platform(
+        *arguments, cpu=partial(run, CPU_BLOCK), other=partial(run, ACCELERATOR_BLOCK)
     )

@@ -86,7 +86,7 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
 
     method = _choose_method(problem, method)
     if method != "lstsq":
-        problem = merge_repeats(problem)
+        problem = merge_repeats(problem, by_values=True)
     if method == "local":
         return fit_local(problem, epsilon)
     if epsilon is None:

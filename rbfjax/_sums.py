@@ -18,6 +18,7 @@ from rbfjax._pairs import (
     radial_terms,
     stretch_axes,
 )
+from rbfjax._platform import by_platform
 from rbfjax._points import Points, matmul
 
 _CENTRES_IN_A_BLOCK = 2048
@@ -56,7 +57,7 @@ def kernel_sums(
     if reversible or not is_slim or count < _LEAST_QUERIES_TO_SWEEP:
         return pull_back(by_products(*arguments), metric)
     by_sweeps = partial(_by_sweeps, kernel, order)
-    return pull_back(lax.platform_dependent(*arguments, cpu=by_sweeps, default=by_products), metric)
+    return pull_back(by_platform(*arguments, cpu=by_sweeps, other=by_products), metric)
 
 
 def _by_products(

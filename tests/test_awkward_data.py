@@ -34,6 +34,12 @@ def test_conflicting_repeats_are_averaged_aloud(method, offset):
     assert_allclose(model(Q), 1.30228, atol=1e-5)
 
 
+@both_methods
+def test_close_points_with_consistent_values_are_both_fitted(method):
+    x = np.vstack([X, X[1] + 1e-5])
+    assert_allclose(rbfjax.fit(x, wave(x), method=method)(x), wave(x), atol=1e-9)
+
+
 def test_warning_counts_rows_as_the_user_does():
     x, y = with_repeat(V[1] + 1)
     y[0] = np.nan

@@ -121,8 +121,8 @@ class Factorization:
 
 def tolerance(columns: Array, degree: int) -> Array:
     """How far rounding may make a fit miss each column: in float64, 6e-6 of its range."""
-    eps, size = jnp.finfo(columns.dtype).eps, abs(columns).max(0)
-    spread = jnp.ptp(columns, axis=0) if degree >= 0 else size
+    eps, size = np.finfo(columns.dtype).eps, abs(columns).max(0)
+    spread = columns.max(0) - columns.min(0) if degree >= 0 else size
     return float(eps) ** (1 / 3) * spread + 64 * eps * size
 
 

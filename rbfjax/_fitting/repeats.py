@@ -15,22 +15,28 @@ from rbfjax._status import warn
 # Near repeats are judged against the distance to this neighbour, and are at most this share of it.
 _NEIGHBOURS_AROUND = 32
 _WIDEST_RATIO = 1e-3
+# Down to this share, a pair does no harm unless this many times steeper than the points around.
+_ALWAYS_MERGED = 1e-6
+_STEEPEST = 30
 # Values agree if they differ by less than this share of their range.
 _AGREEMENT = 1e-6
 
 
-def merge_repeats(problem: Problem) -> Problem:
-    """One point for each place, with a warning where values had to be averaged."""
+def merge_repeats(problem: Problem, *, by_values: bool = False) -> Problem:
+    """One point for each place, with a warning where values had to be averaged.
+
+    `by_values` keeps near repeats apart if their values can be seen and follow the slope around.
+    """
     if is_traced(problem.x):
         return problem
-    groups = find_repeats(problem)
+    groups = find_repeats(problem, by_values=by_values and not is_traced(problem.y))
     if groups.max() + 1 == len(groups):
         return problem
     _warn_of_conflicts(problem, groups)
     return merge_groups(problem, groups)
 
 
-def find_repeats(problem: Problem) -> np.ndarray:
+def find_repeats(problem: Problem, *, by_values: bool = False) -> np.ndarray:
     """A group number for each point, counting up in order of first appearance."""
     placed = place(problem.x, problem.dtype)
     groups = label_rows(placed.rounded if placed.residue is None else problem.x)
@@ -38,7 +44,12 @@ def find_repeats(problem: Problem) -> np.ndarray:
     if not is_smoothed and not is_traced(problem.scale):
         distinct = np.empty((groups.max() + 1, problem.x.shape[1]))
         distinct[groups] = problem.stretched(problem.x)
-        groups = _label_near_repeats(distinct)[groups]
+        values = None
+        if by_values:
+            columns = to_columns(problem.y)
+            values = np.zeros((len(distinct), columns.shape[1]))
+            np.add.at(values, groups, columns / np.bincount(groups)[groups, None])
+        groups = _label_near_repeats(distinct, values)[groups]
     if groups.max() + 1 == len(groups):
         return np.arange(len(groups))
     first = np.unique(groups, return_index=True)[1]
@@ -54,7 +65,7 @@ def label_rows(rows: Any) -> np.ndarray:
     return labels
 
 
-def _label_near_repeats(points: np.ndarray) -> np.ndarray:
+def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.ndarray:
     """Join centred points that are far closer to each other than to the rest around them."""
     count, dimension = points.shape
     if count < 3:
@@ -73,7 +84,13 @@ def _label_near_repeats(points: np.ndarray) -> np.ndarray:
             distances, neighbours = tree.query(points[block], rank + 1, workers=-1)
             around = np.minimum(distances[:, -1:], widest)
             row, column = np.nonzero(distances[:, 1:] < ratio * around)
-            pairs.append(np.stack([block[row], neighbours[row, column + 1]]))
+            pair = np.stack([block[row], neighbours[row, column + 1]])
+            if values is not None:
+                share = (distances[row, column + 1] / around[row, 0])[:, None]
+                usual = share * np.ptp(values[neighbours[row]], axis=1)
+                is_steep = abs(values[pair[0]] - values[pair[1]]) > _STEEPEST * usual
+                pair = pair[:, (is_steep | (share < _ALWAYS_MERGED)).any(1)]
+            pairs.append(pair)
         return np.concatenate(pairs, axis=1)
 
     links = links_by(chance=1e-3 / count)

@@ -28,7 +28,7 @@ def dense_epsilon(problem: Problem) -> Any:
     if problem.dtype != np.float32 or not is_exact or not is_scale_free(problem):
         return default_epsilon(problem.kernel, points)
     gentlest = gentlest_epsilon(points)
-    return library_for(points).where((gentlest < 1 / 16) | (gentlest > 16), gentlest, 1)
+    return library_for(points).where((gentlest < 1 / 2) | (gentlest > 2), gentlest, 1)
 
 
 def is_scale_free(problem: Problem) -> bool:

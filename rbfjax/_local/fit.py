@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,7 +23,7 @@ from rbfjax._local.model import Local
 from rbfjax._local.plan import PATCH_SIZES, Level, plan_levels
 from rbfjax._local.solve import PatchData, PatchFits, solve_patches
 from rbfjax._local.top import MOST_TOP_POINTS
-from rbfjax._points import Points, is_traced, library_for, metric_of, place
+from rbfjax._points import Points, is_traced, library_for, place
 from rbfjax._sharding import count_devices
 from rbfjax._status import Status
 
@@ -60,13 +59,13 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
 
     values = to_columns(in_precision(problem.y, dtype))
     smoothing = (np.zeros(len(values)) + problem.smoothing).astype(dtype)
-    centers, model = model.patches.centers, _on_device(model)
+    centers, epsilons, model = model.patches.centers, model.epsilons, _on_device(model)
     static = (given.kernel, degree, not is_transforming() and count_devices() == 1)
     is_new = np.ones(len(values), bool)
     is_new[top_rows] = False
-    misfit = jnp.zeros(values.shape[1], dtype)
+    misfits = []
     for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
-        coarser = replace(model, depth=jnp.asarray(depth, dtype))
+        coarser = replace(model, depth=_on_device(np.asarray(depth, dtype)))
         # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
         shrink = (epsilon * level.radius).astype(dtype) ** -(kernel.power or 0)
         data = PatchData(
@@ -75,12 +74,12 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
             smoothing=_and_zero(smoothing * shrink)[level.stencils],
             is_used=level.is_used,
         )
-        shared = (model.epsilons[depth], np.asarray(level.radius, dtype), metric_of(top.scale))
+        shared = (epsilons[depth], np.asarray(level.radius, dtype), top.scale)
         fits = in_batches(solve_patches, static, shared, data, _PATCHES_IN_A_BATCH)
         model = _with_fits(model, rows, fits)
-        misfit = jnp.maximum(misfit, fits.misfits.max(0))
+        misfits.append(fits.misfits)
         is_new[level.admitted] = False
-    return replace(model, code=_status(top.code, misfit, values, smoothing, problem.degree))
+    return replace(model, code=_status(top.code, misfits, values, smoothing, problem.degree))
 
 
 def _least_top_gap(problem: Problem) -> float:
@@ -148,9 +147,10 @@ def _with_fits(model: Local, rows: slice, fits: PatchFits) -> Local:
     return replace(model, patches=replace(model.patches, weights=weights, tails=tails))
 
 
-@jax.jit(static_argnames="degree")
-def _status(code: Array, misfit: Array, values: Array, smoothing: Array, degree: int) -> Array:
-    is_accurate = (misfit <= tolerance(values, degree)).all()
-    code = jnp.maximum(code, jnp.where(is_accurate, Status.OK, Status.INACCURATE))
-    is_valid = jnp.isfinite(values).all() & (jnp.isfinite(smoothing) & (smoothing >= 0)).all()
-    return jnp.where(is_valid, code, Status.BAD_INPUT)
+def _status(code: Any, misfits: list[Any], values: Any, smoothing: Any, degree: int) -> Array:
+    library = library_for(code, misfits, values, smoothing)
+    allowed = tolerance(values, degree)
+    is_accurate = library.asarray([(misfit <= allowed).all() for misfit in misfits]).all()
+    worst = library.maximum(code, library.where(is_accurate, Status.OK, Status.INACCURATE))
+    is_valid = library.isfinite(values).all() & ((smoothing >= 0) & (smoothing < np.inf)).all()
+    return _on_device(library.where(is_valid, worst, Status.BAD_INPUT).astype(code.dtype))

@@ -53,7 +53,7 @@ def lay_out(
     dtype, dimension = given.dtype, len(frame.origin)
     columns = np.prod(top.output_shape, dtype=int) * (2 if top.dtype.kind == "c" else 1)
     count = sum(len(level.nodes) for level in levels)
-    capacity = int(len(given.x) / _POINTS_TO_A_PATCH[dimension]) + 256
+    capacity = int(len(given.x) / _POINTS_TO_A_PATCH[dimension]) + 256 if levels else 1
     while capacity < count:
         capacity += capacity // 2
 

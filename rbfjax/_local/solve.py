@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._pairs import squared_lengths, stretch_axes
-from rbfjax._points import matmul, stretch
+from rbfjax._platform import by_platform
+from rbfjax._points import matmul, metric_of, stretch
 from rbfjax._polynomial import monomials, term_degrees
 
 
@@ -32,12 +33,13 @@ def solve_patches(
     shared: tuple[Array, Array, Array | None],
     data: PatchData,
 ) -> PatchFits:
-    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the metric.
+    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the scale.
 
     On a CPU, JAX 0.10 can deadlock when two batched solves run side by side. So unless this one
     `is_alone`, its systems are solved in turn.
     """
-    epsilon, radius, metric = shared
+    epsilon, radius, scale = shared
+    metric = metric_of(scale)
     _, dimension, size = data.centers.shape
     offsets = [data.centers[:, i, :, None] - data.centers[:, i, None, :] for i in range(dimension)]
     matrix = find_kernel(kernel)(epsilon**2 * squared_lengths(stretch_axes(offsets, metric)))
@@ -50,7 +52,7 @@ def solve_patches(
     system = jnp.concatenate([left, jnp.pad(terms, extra)], axis=2)
     targets = jnp.pad(data.targets, extra)
     on_cpu = jnp.linalg.solve if is_alone else _solve_in_turn
-    solution = lax.platform_dependent(system, targets, cpu=on_cpu, default=jnp.linalg.solve)
+    solution = by_platform(system, targets, cpu=on_cpu, other=jnp.linalg.solve)
     misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
     lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
     return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
