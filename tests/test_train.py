@@ -363,3 +363,10 @@ def test_the_closed_form_gradient_is_autodiffs(dimension, epsilon):
     for part in PARTS:
         got, want = (getattr(model, part) - getattr(start, part) for model in stepped)
         np.testing.assert_allclose(got, want, atol=1e-9 * abs(want).max())
+
+
+@pytest.mark.parametrize(("trainable", "shape"), [(PARTS, (25,)), (("epsilon", "weights"), ())])
+def test_one_width_is_freed_only_with_the_centres(trainable, shape):
+    start, x, y = free_case()
+    shared = rbfjax.from_weights(start.centers, start.weights, "gaussian", 1.0, start.polynomial)
+    assert rbfjax.train(shared, x, y, trainable, steps=3)[0].epsilon.shape == shape

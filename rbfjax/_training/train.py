@@ -1,6 +1,7 @@
 """The front door for training: checks the input, sets the run going and reports the outcome."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ def train(
         x: The points. If they are sharded over devices, or a mesh is set, so is each batch.
         y: The values. With `loss`, any array that has a row a point.
         trainable: Any of "centers", "epsilon", "weights" and "polynomial"; the others come back
-            bit for bit. A scalar epsilon stays one shared width; give one a centre to free them.
+            bit for bit. A scalar epsilon becomes one a centre if the centres are trained too.
         optimizer: Any optax optimizer. It sees parameters and a loss of order one, whatever the
             data's units. By default a method is chosen that needs no learning rate.
         steps: How many to take. By default, as many as suit the optimizer.
@@ -95,6 +96,10 @@ def train(
         )
     if steps == 0:
         return model, jnp.zeros(0, model.centers.dtype)
+
+    if {"centers", "epsilon"} <= set(parts) and model.epsilon.ndim == 0 and len(model.centers) > 1:
+        # Centres that crowd where the detail is need narrower kernels there.
+        model = replace(model, epsilon=jnp.full(len(model.centers), model.epsilon))
 
     mesh = _find_mesh(x)
     with nullcontext() if mesh is None else jax.set_mesh(mesh):
