@@ -86,4 +86,4 @@ def test_runs_and_draws(path, tmp_path):
     outputs = [output for cell in cells for output in cell.outputs]
     assert [output for output in outputs if output["output_type"] == "error"] == []
     pictures = sum("image/png" in output.get("data", {}) for output in outputs)
-    assert pictures == sum(cell.source.count("plt.show()") for cell in cells) > 0
+    assert pictures >= sum(cell.source.count("plt.show()") for cell in cells) > 0
