@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._columns import to_columns
-from rbfjax._fitting.neighbours import search_tree
+from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._fitting.problem import Problem
 from rbfjax._points import is_traced, place
 from rbfjax._status import warn
@@ -78,10 +78,12 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
         """Pairs (2, m) so close that a random point has only this chance of being in one."""
         ratio = min(_WIDEST_RATIO, (chance / rank) ** (1 / dimension))
         in_order = points[tree.indices]  # Neighbouring queries share the cache.
-        close = tree.query(in_order, [2], distance_upper_bound=ratio * widest, workers=-1)[0]
+        close = tree.query(
+            in_order, [2], distance_upper_bound=ratio * widest, workers=workers_for(in_order)
+        )[0]
         suspects, pairs = tree.indices[np.isfinite(close[:, 0])], []
         for block in np.array_split(suspects, len(suspects) // 65536 + 1):
-            distances, neighbours = tree.query(points[block], rank + 1, workers=-1)
+            distances, neighbours = tree.query(points[block], rank + 1, workers=workers_for(block))
             around = np.minimum(distances[:, -1:], widest)
             row, column = np.nonzero(distances[:, 1:] < ratio * around)
             pair = np.stack([block[row], neighbours[row, column + 1]])

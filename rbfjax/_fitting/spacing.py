@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._blocks import map_blocks
-from rbfjax._fitting.neighbours import search_tree
+from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._pairs import offsets_between, squared_lengths
@@ -55,7 +55,9 @@ def typical_spacing(points: Any) -> Any:
     if len(distinct) == 1:
         return np.ones(())
     tree = search_tree(distinct)
-    distances = tree.query(distinct, [min(rank, len(distinct) - 1) + 1], workers=-1)[0]
+    distances = tree.query(
+        distinct, [min(rank, len(distinct) - 1) + 1], workers=workers_for(distinct)
+    )[0]
     return np.asarray(np.median(distances))
 
 

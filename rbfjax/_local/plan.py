@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbfjax._fitting.neighbours import search_tree
+from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._local import simplex
 from rbfjax._local.ordering import Cells, coarse_to_fine
 from rbfjax._local.top import choose_top
@@ -86,8 +86,11 @@ def plan_levels(
             # Outliers get patches so large that their nodes' numbers stay small.
             may_enter = is_outlier[live] & (distances[live] > 6 * radius)
         else:
+            # Passing over crowded points saves time at coarse levels. At the last it would leave
+            # every close pair to a level of its own.
             closest = radius * _FINEST_SPACING
-            may_enter = (spacings[live] >= closest) | (closest < cells.finest)
+            may_enter = spacings[live] >= closest
+            may_enter |= may_enter.mean() > 0.7 or closest < cells.finest
         taking = np.concatenate([live[is_held[live]], live[~is_held[live] & may_enter]])
         if not is_held[taking].all():
             _require_resolution(distances[taking].max() / radius, dtype)
@@ -118,9 +121,9 @@ def _near_the_unheld(
     bound = (1 + _REACH) * radius
     if len(unheld) > len(live) / 4:
         return live[distances[live] <= distances[unheld].max() + bound]
-    gaps = search_tree(points[unheld]).query(points[live], distance_upper_bound=bound, workers=-1)[
-        0
-    ]
+    gaps = search_tree(points[unheld]).query(
+        points[live], distance_upper_bound=bound, workers=workers_for(live)
+    )[0]
     return live[np.isfinite(gaps)]
 
 
@@ -155,7 +158,10 @@ def _plan_level(
     members = np.flatnonzero(is_held | is_new)
     tree = search_tree(points[members])
     distances, stencils = tree.query(
-        positions, PATCH_SIZES[dimension], distance_upper_bound=_REACH * radius, workers=-1
+        positions,
+        PATCH_SIZES[dimension],
+        distance_upper_bound=_REACH * radius,
+        workers=workers_for(positions),
     )
     standalone = np.isfinite(distances[:, -1]) & (degree <= 2)
     for block in np.array_split(np.flatnonzero(standalone), len(nodes) // 1024 + 1):
