@@ -1,9 +1,11 @@
 """The front door for fitting: checks the input, picks a method and reports the outcome."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -85,13 +87,17 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
         epsilon = check_one_epsilon(epsilon)
 
     method = _choose_method(problem, method)
-    if method != "lstsq":
-        problem = merge_repeats(problem, by_values=True)
+    merged = problem if method == "lstsq" else merge_repeats(problem, by_values=True)
+    model: Any
     if method == "local":
-        return fit_local(problem, epsilon)
-    if epsilon is None:
-        epsilon = dense_epsilon(problem)
-    return fit_exact(problem, epsilon, "pseudo-inverse" if method == "lstsq" else None)
+        model = fit_local(merged, epsilon)
+    else:
+        epsilon = dense_epsilon(merged) if epsilon is None else epsilon
+        model = fit_exact(merged, epsilon, "pseudo-inverse" if method == "lstsq" else None)
+    if merged is problem or problem.smoothing.ndim:
+        return model
+    # Merging divides the smoothing among a place's rows; the record is of what was asked for.
+    return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
 
 
 def _choose_method(problem: Problem, method: str) -> str:

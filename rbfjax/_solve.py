@@ -71,22 +71,22 @@ class System:
 
     def _solve_refined(self, right: Array) -> Array:
         """A second pass, on what the first left, takes out most of the jitter and rounding."""
+        image = matmul(self.matrix, self.basis)
 
         def improve(_: int, solution: Array) -> Array:
-            return solution + self._solve_once(right - self._apply(solution))
+            return solution + self._solve_once(right - self._apply(solution), image)
 
         return lax.fori_loop(0, 2, improve, jnp.zeros_like(right))
 
-    def _solve_once(self, right: Array) -> Array:
+    def _solve_once(self, right: Array, image: Array) -> Array:
         values, moments = self._split(right)
 
         def project(columns: Array) -> Array:
             return columns - matmul(self.basis, matmul(self.basis.T, columns))
 
-        fixed = matmul(self.basis, moments)
-        free = self.solve_projected(project(values - matmul(self.matrix, fixed)))
-        weights = fixed + project(free)
-        coefficients = matmul(self.basis.T, values - matmul(self.matrix, weights))
+        free = self.solve_projected(project(values - matmul(image, moments)))
+        weights = matmul(self.basis, moments) + project(free)
+        coefficients = matmul(self.basis.T, values) - matmul(image.T, weights)
         return jnp.concatenate([weights, coefficients + self.dropped[:, None] * moments])
 
 
@@ -114,15 +114,17 @@ def reorthonormalizer(basis: Array) -> Array:
 
 
 def _projected(matrix: Array, basis: Array) -> tuple[Any, Array]:
-    """A function that gives P K P + gamma Q Q' + jitter I, and the size of K's entries."""
+    """A function that gives P (K + jitter I) P + gamma Q Q', and the size of K's entries."""
     image = matmul(matrix, basis)
     corner = matmul(basis.T, image)
     size = jnp.maximum(abs(jnp.diagonal(matrix)).max(), abs(matrix[0]).max())
     size = jnp.where(size > 0, size, 1)
-    half = image - matmul(basis, corner + size * jnp.eye(len(corner), dtype=matrix.dtype)) / 2
+    bare = image - matmul(basis, corner + size * jnp.eye(len(corner), dtype=matrix.dtype)) / 2
 
     def projected(jitter: Array | float = 0.0) -> Array:
-        total = matrix + jitter * jnp.eye(len(matrix), dtype=matrix.dtype)
+        total = matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jitter, 0)
+        # Depending on the jitter also keeps the compiler from storing each update between tries.
+        half = bare + jitter / 2 * basis
         if basis.shape[1] > _MOST_UNROLLED_TERMS:
             return total - matmul(basis, half.T) - matmul(half, basis.T)
         for q, h in zip(basis.T, half.T, strict=True):

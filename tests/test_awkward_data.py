@@ -54,6 +54,11 @@ def test_smoothed_repeats_keep_their_weight(smoothing):
     assert_allclose(rbfjax.fit(x, y, smoothing=smoothing)(QUERIES), want)
 
 
+@both_methods
+def test_model_records_the_smoothing_that_was_asked_for(method):
+    assert rbfjax.fit(*with_repeat(V[1] + 1), smoothing=0.25, method=method).smoothing == 0.25
+
+
 def test_repeats_under_jit():
     fit = jax.jit(rbfjax.fit)
     assert_allclose(fit(*with_repeat(V[1]))(Q), 1.28373, atol=1e-5)

@@ -58,7 +58,7 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     model = lay_out(top, given, epsilon, points, frame, levels, degree)
 
     values = to_columns(in_precision(problem.y, dtype))
-    smoothing = (np.zeros(len(values)) + problem.smoothing).astype(dtype)
+    smoothing = np.zeros(len(values)) + problem.smoothing
     centers, epsilons, model = model.patches.centers, model.epsilons, _on_device(model)
     static = (given.kernel, degree, not is_transforming() and count_devices() == 1)
     is_new = np.ones(len(values), bool)
@@ -67,11 +67,11 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
         coarser = replace(model, depth=_on_device(np.asarray(depth, dtype)))
         # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
-        shrink = (epsilon * level.radius).astype(dtype) ** -(kernel.power or 0)
+        shrink = (epsilon * level.radius) ** -(kernel.power or 0)
         data = PatchData(
             centers=centers[rows],
             targets=_targets(coarser, level, points, values, ~is_new & (smoothing > 0)),
-            smoothing=_and_zero(smoothing * shrink)[level.stencils],
+            smoothing=_and_zero((smoothing * shrink).astype(dtype))[level.stencils],
             is_used=level.is_used,
         )
         shared = (epsilons[depth], np.asarray(level.radius, dtype), top.scale)
