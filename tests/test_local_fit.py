@@ -76,6 +76,12 @@ def test_smooths_noise_like_the_global_fit(options):
     assert rmse(rbfjax.fit(x, y, **options)(places), wave(3 * places)) <= 1.1 * global_error
 
 
+def test_smooth_data_are_predicted_like_the_global_fit():
+    x, places = layout("uniform")
+    global_error = rmse(RBFInterpolator(x, wave(3 * x))(places), wave(3 * places))
+    assert rmse(rbfjax.fit(x, wave(3 * x))(places), wave(3 * places)) <= 1.1 * global_error
+
+
 def test_value_gradient_and_hessian_are_continuous_along_a_line():
     """Each is the integral of the next, which no jump would allow; the last has no jumps itself."""
     x = layout("hole")[0]
@@ -143,7 +149,8 @@ def test_a_far_outlier_costs_nothing_and_is_fitted(distance):
         np.shape, jax.tree.leaves(plain)
     )
     assert_allclose(model(far)[:-1], y[:-1], atol=1e-7)
-    assert_allclose(model(far)[-1], 3.0, atol=1e-6)
+    # The top's plane is about `distance` high out there, and a patch cancels it to rounding.
+    assert_allclose(model(far)[-1], 3.0, atol=1e-14 * distance)
     assert rmse(model(places), rough(places)) < 1.02 * rmse(plain(places), rough(places))
 
 

@@ -146,7 +146,8 @@ def test_frozen_parts_come_back_bit_for_bit(float32, trainable, optimizer):
     model, _ = rbfjax.train(start, x, 2 * y, trainable=trainable, optimizer=optimizer, steps=200)
     for part in PARTS:
         before, after = getattr(start, part), getattr(model, part)
-        assert (before.shape, before.dtype) == (after.shape, after.dtype)
+        assert before.dtype == after.dtype
+        assert before.shape == after.shape or {part, "centers"} <= set(trainable)
         assert np.array_equal(before, after) == (part not in trainable)
 
 

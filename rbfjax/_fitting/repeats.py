@@ -74,7 +74,7 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
     # The bulk's size, which an outlier does not change.
     widest = 2 * np.median(np.linalg.norm(points, axis=1))
 
-    def links_by(chance: float) -> np.ndarray:
+    def links_by(chance: float, values: np.ndarray | None) -> np.ndarray:
         """Pairs (2, m) so close that a random point has only this chance of being in one."""
         ratio = min(_WIDEST_RATIO, (chance / rank) ** (1 / dimension))
         in_order = points[tree.indices]  # Neighbouring queries share the cache.
@@ -95,12 +95,12 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
             pairs.append(pair)
         return np.concatenate(pairs, axis=1)
 
-    links = links_by(chance=1e-3 / count)
+    links = links_by(1e-3 / count, values)
     if links.size == 0:
         return np.arange(count)
     if len(np.unique(links)) > max(10, count / 10):
         # A survey that comes back to its stations will sometimes have missed them by more.
-        links = links_by(chance=1e-4)
+        links = links_by(1e-4, None)
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

@@ -31,6 +31,9 @@ _PATCHES_IN_A_BATCH = 256
 _QUERIES_IN_A_BATCH = 2048
 # The relative error that rounding may leave in the top's solve.
 _TOP_ACCURACY = 1e-3
+# Between the top's points, as a share of their radius: in general, and if it can take them all.
+_LEAST_TOP_GAP = 4e-3
+_LEAST_GAP_OF_A_WHOLE_FIT = 1e-6
 
 
 def why_not_local(problem: Problem) -> str | None:
@@ -50,9 +53,9 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
         epsilon = default_epsilon(given.kernel, frame.points)
     problem = bin_smoothed(given, frame.points, epsilon)
     frame = frame if problem is given else Frame.of(problem)
-    top_rows, levels = plan_levels(frame.points, problem.degree, _least_top_gap(problem), dtype)
-    # The top carries the whole polynomial; a patch needs the part that its kernel does.
-    degree = min(max(problem.degree, -1 if kernel.least_degree is None else kernel.least_degree), 2)
+    degree, lower_degree = _patch_degrees(problem)
+    whole_degree = max(degree, problem.degree)
+    top_rows, levels = plan_levels(frame.points, whole_degree, _least_top_gap(problem), dtype)
     top = _fit_top(problem.take(top_rows), epsilon)
     points = place(problem.x, dtype)
     model = lay_out(top, given, epsilon, points, frame, levels, degree)
@@ -73,6 +76,7 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
             targets=_targets(coarser, level, points, values, ~is_new & (smoothing > 0)),
             smoothing=_and_zero((smoothing * shrink).astype(dtype))[level.stencils],
             is_used=level.is_used,
+            degrees=np.where(level.standalone, degree, lower_degree).astype(np.int32),
         )
         shared = (epsilons[depth], np.asarray(level.radius, dtype), top.scale)
         fits = in_batches(solve_patches, static, shared, data, _PATCHES_IN_A_BATCH)
@@ -82,19 +86,28 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     return replace(model, code=_status(top.code, misfits, values, smoothing, problem.degree))
 
 
+def _patch_degrees(problem: Problem) -> tuple[int, int]:
+    """The polynomial's degree in a patch that stands alone, and in one that corrects.
+
+    A small spline is flat at its edges, and a quadratic lets it curve there as the global one does.
+    A correction gets no more than its kernel needs, since it may reach into a gap.
+    """
+    least = find_kernel(problem.kernel).least_degree
+    least = -1 if least is None else least
+    degree = max(problem.degree, least)
+    return 2 if degree >= 1 else degree, max(least, min(degree, 0))
+
+
 def _least_top_gap(problem: Problem) -> float:
     """How close the top's points may be, as a share of their radius, for its solve to hold.
 
     For all but the smoothest kernels it is the same in both precisions, and so is the whole plan.
     """
-    power = max(find_kernel(problem.kernel).power or 2, 2)
-    is_large = len(problem.x) > MOST_TOP_POINTS
-
-    def gap(dtype: Any, power: int) -> float:
-        return float(np.finfo(dtype).eps / _TOP_ACCURACY) ** (1 / power)
-
-    common = gap(np.float32 if is_large else np.float64, 2)
-    return common if power == 2 else max(common, gap(problem.dtype, power))
+    power = find_kernel(problem.kernel).power or 0
+    common = _LEAST_TOP_GAP if len(problem.x) > MOST_TOP_POINTS else _LEAST_GAP_OF_A_WHOLE_FIT
+    if power <= 2:
+        return common
+    return max(common, float(np.finfo(problem.dtype).eps / _TOP_ACCURACY) ** (1 / power))
 
 
 def _fit_top(problem: Problem, epsilon: Any) -> Dense:

@@ -18,6 +18,7 @@ class PatchData(NamedTuple):
     targets: Array  # (p, k, columns)
     smoothing: Array  # (p, k)
     is_used: Any  # (p, k)
+    degrees: Any  # (p,): a patch's terms above its own degree are zero.
 
 
 class PatchFits(NamedTuple):
@@ -46,11 +47,12 @@ def solve_patches(
     matrix = jnp.where(data.is_used[:, :, None] & data.is_used[:, None, :], matrix, 0)
     diagonal = jnp.where(data.is_used, data.smoothing, 1)
     matrix += jnp.where(np.eye(size, dtype=bool), diagonal[:, None], 0)
-    terms = monomials(stretch(data.centers.mT, metric) / radius, degree) * data.is_used[..., None]
-    extra = ((0, 0), (0, terms.shape[-1]), (0, 0))
-    left = jnp.concatenate([matrix, terms.mT], axis=1)
-    system = jnp.concatenate([left, jnp.pad(terms, extra)], axis=2)
-    targets = jnp.pad(data.targets, extra)
+    has_term = term_degrees(dimension, degree) <= data.degrees[:, None]
+    terms = monomials(stretch(data.centers.mT, metric) / radius, degree)
+    terms *= data.is_used[..., None] & has_term[:, None]
+    corner = ~has_term[:, None] * np.eye(terms.shape[-1], dtype=terms.dtype)
+    system = jnp.block([[matrix, terms], [terms.mT, corner]])
+    targets = jnp.pad(data.targets, ((0, 0), (0, terms.shape[-1]), (0, 0)))
     on_cpu = jnp.linalg.solve if is_alone else _solve_in_turn
     solution = by_platform(system, targets, cpu=on_cpu, other=jnp.linalg.solve)
     misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
