@@ -63,11 +63,18 @@ def derivatives() -> str:
 
 
 def run() -> str:
-    ours = in_new_process("benchmarks.main_job", "measure('rbfjax', 4)")
-    peer = min(in_new_process("benchmarks.main_job", "measure('ferreus', 2)"), key=sum)
+    ours, peer = [], []
+    for _ in range(3):  # In turns, so that both meet the same load on the computer.
+        ours.append(in_new_process("benchmarks.main_job", "measure('rbfjax', 3)"))
+        peer += in_new_process("benchmarks.main_job", "measure('ferreus', 1)")
+
+    def median(calls: list[Any]) -> Any:
+        return sorted(calls, key=lambda call: sum(call[:2]))[len(calls) // 2]
+
+    peer = median(peer)
     results = {
-        "rbfjax, warm": sorted(ours[1:], key=sum)[1],
-        "rbfjax, first call, compiling included": ours[0],
+        "rbfjax, warm": median([call for calls in ours for call in calls[1:]]),
+        "rbfjax, first call, compiling included": median([calls[0] for calls in ours]),
         "ferreus_rbf (global thin plate)": peer,
         "SciPy, `neighbors=48` (every 37th cell, time scaled up)": measure("scipy", 1, 37)[0],
     }

@@ -18,7 +18,7 @@ def to_columns(values: Any) -> Any:
 
 
 def from_columns(
-    columns: Array, output_shape: tuple[int, ...], is_complex: bool, axis: int = 1
+    columns: Any, output_shape: tuple[int, ...], is_complex: bool, axis: int = 1
 ) -> Array:
     """Real (n, columns, ...) back to (n, *out, ...)."""
     if is_complex:

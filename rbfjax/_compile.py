@@ -1,16 +1,25 @@
-"""`jax.jit`, with the compiler settings that suit long elementwise arithmetic."""
+"""`jax.jit`, with the compiler settings that suit our work on a CPU."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any
+from functools import cache, wraps
+from typing import Any, Literal
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+Work = Literal["sums", "patches", "solves"]
+
 # XLA stops at 256-bit vectors unless told otherwise; processors without wider ones ignore this.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# The older code generator, which later versions drop, compiles a third faster but sums slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+# Compiles a quarter sooner, and only long unrolled sums need more.
+_LIGHT = {"xla_backend_optimization_level": 1}
+# The older code generator, which later versions drop, compiles sooner still but sums slower.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OPTIONS: dict[Work, dict[str, Any]] = {
+    "sums": _WIDE,
+    "patches": _WIDE | _LIGHT,
+    "solves": _WIDE | _LIGHT | _OLDER,
+}
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -22,19 +31,21 @@ def is_transforming() -> bool:
 
 
 def tuned_jit(
-    *static_argnames: str, mostly_solves: bool = False
+    *static_argnames: str, work: Work = "sums"
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function, with our settings when it is the outermost, as JAX requires."""
-    options = _OPTIONS | _QUICK if mostly_solves else _OPTIONS
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static_argnames)
-        outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+        @cache  # Made on first use, since asking for the backend starts it.
+        def outermost() -> Callable[..., Any]:
+            options = _OPTIONS[work] if jax.default_backend() == "cpu" else None
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            chosen = nested if is_transforming() else outermost
-            return chosen(*args, **kwargs)
+            return (nested if is_transforming() else outermost())(*args, **kwargs)
 
         return call
 

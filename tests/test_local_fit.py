@@ -194,14 +194,14 @@ def test_a_ball_reaches_no_further_than_its_simplices(dimension):
     nodes = np.indices((5,) * dimension).reshape(dimension, -1).T - 2
     apart = (fractions[:, None] - nodes) @ np.linalg.inv(simplex.skew(dimension))
     reaching = (np.linalg.norm(apart, axis=-1) < 1).sum(1)
-    weights = simplex.blend(fractions[:, None] - simplex.corners(fractions))
-    assert_array_equal((weights > 0).sum(1), reaching)
+    weights = simplex.blend(list(fractions.T[:, None] - simplex.corners(list(fractions.T))))
+    assert_array_equal((weights > 0).sum(0), reaching)
 
 
 def test_hash_table_finds_its_keys_and_no_others():
     keys = np.random.default_rng(0).permutation(np.indices((4, 60, 60)).reshape(3, -1).T - 30)
     slots, seed = lookup.build_table(keys[:9000], 9000)
-    arrays = map(jax.numpy.asarray, (keys, keys[:9000] * 1.0, slots * 1.0, seed * 1.0))
-    rows, found = lookup.find_rows(*arrays)
+    arrays = map(jax.numpy.asarray, (keys[:9000] * 1.0, slots * 1.0, seed * 1.0))
+    rows, found = lookup.find_rows(list(jax.numpy.asarray(keys.T)), *arrays)
     assert_array_equal(found, np.arange(len(keys)) < 9000)
     assert_array_equal(rows[:9000], np.arange(9000))

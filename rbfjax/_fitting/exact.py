@@ -131,7 +131,7 @@ def fit_exact(problem: Problem, epsilon: Any, way: Way | None = None) -> Dense:
     return _fit(Setting.of(problem, epsilon), values, way=way, may_repeat=is_traced(problem.x))
 
 
-@tuned_jit("way", "may_repeat", mostly_solves=True)
+@tuned_jit("way", "may_repeat", work="solves")
 def _fit(setting: Setting, values: Array, way: Way | None, may_repeat: bool) -> Dense:
     model = Factorization.of(setting, way).fit(values)
     if not may_repeat:

@@ -47,7 +47,7 @@ def fit_least_squares(problem: Problem, centers: Any, epsilon: Any) -> Dense:
     return _fit(setting, placed, values, has_ridge=has_ridge)
 
 
-@tuned_jit("has_ridge")
+@tuned_jit("has_ridge", work="solves")
 def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> Dense:
     kernel, metric = find_kernel(setting.kernel), metric_of(setting.scale)
     basis, change = setting.polynomial_basis()

@@ -28,6 +28,6 @@ def in_batches(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
 
-@tuned_jit("function", "static", mostly_solves=True)
+@tuned_jit("function", "static", work="solves")
 def _run(shared: Any, rows: Any, function: Callable[..., Any], static: tuple) -> Any:
     return across_mesh(partial(function, *static))(shared, rows)

@@ -127,7 +127,9 @@ def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settl
     is_needed[level.stencils[~level.standalone]] = True
     needed = np.flatnonzero(is_needed[:-1])
     left = values[needed]
-    if len(needed):
+    if len(needed) and coarser._can_chunk(points.rounded):
+        left = left - coarser._in_chunks(points.at(needed), order=0)
+    elif len(needed):
         left = left - in_batches(_values, (), coarser, points.at(needed), _QUERIES_IN_A_BATCH)
     choices = library_for(left, is_settled).concatenate([values, left * ~is_settled[needed, None]])
     rows_of_left = np.append(len(values) + np.cumsum(is_needed[:-1]) - 1, -1)

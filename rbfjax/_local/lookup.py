@@ -4,6 +4,7 @@ Cuckoo hashing keeps every key in one of two slots, so a look-up has a fixed cos
 The hash is part of the model file format.
 """
 
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,10 +15,10 @@ _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)
 _MOST_EVICTIONS = 200
 
 
-def _slot(keys: Any, seed: Any, choice: int, size: int) -> Any:
+def _slot(keys: list[Any], seed: Any, choice: int, size: int) -> Any:
     mixed = seed.astype(np.uint32) + _MULTIPLIERS[choice]
-    for axis in range(keys.shape[-1]):
-        mixed = (mixed ^ keys[..., axis].astype(np.uint32)) * _MULTIPLIERS[choice]
+    for part in keys:
+        mixed = (mixed ^ part.astype(np.uint32)) * _MULTIPLIERS[choice]
         mixed = mixed ^ (mixed >> 15)
     return (mixed * _MULTIPLIERS[1 - choice]) >> (33 - size.bit_length())
 
@@ -26,7 +27,7 @@ def build_table(keys: np.ndarray, capacity: int) -> tuple[np.ndarray, int]:
     """Slots that hold the rows of distinct keys (n, length), and the seed that placed them."""
     size, seed = 1 << (3 * capacity).bit_length(), 0
     while True:
-        homes = np.stack([_slot(keys, np.array([seed]), choice, size) for choice in (0, 1)])
+        homes = np.stack([_slot(list(keys.T), np.array([seed]), choice, size) for choice in (0, 1)])
         slots, choices = np.full(size, -1), np.zeros(len(keys), np.intp)
         homeless = np.arange(len(keys))
         for _ in range(_MOST_EVICTIONS):
@@ -41,16 +42,22 @@ def build_table(keys: np.ndarray, capacity: int) -> tuple[np.ndarray, int]:
         seed += 1
 
 
-def find_rows(wanted: Array, keys: Array, slots: Array, seed: Array) -> tuple[Array, Array]:
-    """The row of each wanted key (..., length), and whether it is there at all."""
-    first, second = (whole(slots[_slot(wanted, whole(seed), c, len(slots))]) for c in (0, 1))
+def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tuple[Array, Array]:
+    """The row of each wanted key, given as a list of its parts, and whether it is there at all."""
+    first, second = (whole(pick(slots, _slot(wanted, whole(seed), c, len(slots)))) for c in (0, 1))
 
     def holds(rows: Array) -> Array:
-        matches = whole(keys[rows]) == wanted
-        return jnp.stack([matches[..., axis] for axis in range(keys.shape[1])]).all(0)
+        places = rows * len(wanted)
+        matches = (whole(pick(keys.ravel(), places + i)) == part for i, part in enumerate(wanted))
+        return reduce(jnp.logical_and, matches)
 
     in_first = holds(first)
     return jnp.where(in_first, first, second), in_first | holds(second)
+
+
+def pick(table: Array, *index: Any) -> Array:
+    """`table[index]` for indices that are never negative, which spares a pass over them."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def whole(numbers: Array) -> Array:

@@ -8,6 +8,7 @@ A standalone patch fits the data, and any other fits what the coarser levels lef
 spread points every patch stands alone, so a query there costs d + 1 small sums and no more.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -19,19 +20,25 @@ from jax import Array, lax
 
 from rbfjax._arrays import working_dtype
 from rbfjax._blocks import map_blocks, update_rows
+from rbfjax._columns import from_columns
+from rbfjax._compile import is_transforming, tuned_jit
 from rbfjax._dense import Dense
 from rbfjax._jets import Jet, add_jets, jet_by_autodiff, multiply_jets, pull_back
 from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._local import simplex
-from rbfjax._local.lookup import find_rows, whole
+from rbfjax._local.lookup import find_rows, pick, whole
 from rbfjax._model import Model
 from rbfjax._pairs import radial_jet, stretch_axes
-from rbfjax._points import Points, matmul, metric_of, stretch
+from rbfjax._platform import lowering_for
+from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
 from rbfjax._polynomial import polynomial_jet
+from rbfjax._sharding import count_devices, layout_of
 from rbfjax._status import read_status
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
 _SUMS_IN_A_BLOCK = 16
+_CHUNK = 2**15
+_LEAST_QUERIES_FOR_CHUNKS = 2048
 
 
 @jax.tree_util.register_dataclass
@@ -102,20 +109,55 @@ class Local(Model):
         """How the fit went: a `Status`."""
         return read_status(self.code)
 
+    @property
+    def _cost(self) -> int:
+        """The pairs that one query holds at one level."""
+        return (self.dimension + 1) * math.prod(self.patches.weights.shape[-2:])
+
+    def _derivative(self, points: Any, order: int) -> Array:
+        batch = points.shape[:-1]
+        if math.prod(batch) < _LEAST_QUERIES_FOR_CHUNKS or not self._can_chunk(points):
+            return super()._derivative(points, order)
+        flat = np.asarray(points).reshape(-1, self.dimension)
+        columns = self._in_chunks(Points.split(flat, self.origin.dtype), order)
+        columns = columns.reshape(batch + columns.shape[1:])
+        values = from_columns(columns, self.output_shape, self.dtype.kind == "c", axis=len(batch))
+        return jax.device_put(values)
+
+    def _can_chunk(self, points: Any) -> bool:
+        """Whether this is a plain call on a CPU, where going through the host costs nothing."""
+        if is_transforming() or is_traced(self, points) or count_devices() > 1:
+            return False
+        if not isinstance(self.origin, jax.Array) or layout_of(points) is not None:
+            return False
+        return [device.platform for device in self.origin.devices()] == ["cpu"]
+
+    def _in_chunks(self, queries: Points, order: int) -> np.ndarray:
+        """Columns for NumPy queries (n, d), by one program for the fit and every later call."""
+        if self.patches.anchor_residues is None:
+            queries = Points(queries.rounded)
+        total, parts = len(queries.rounded), []
+        for start in range(0, total, _CHUNK):
+            count = min(_CHUNK, total - start)
+            chunk = queries.at(slice(start, start + count))
+            if count < _CHUNK:
+                chunk = chunk.at(np.minimum(np.arange(_CHUNK), count - 1))
+            parts.append(_chunk_derivative(self, chunk, np.int32(count), order=order))
+        return np.concatenate(parts)[:total]
+
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         if self.patches.anchor_residues is None:
             queries = Points(queries.rounded)
-        _, columns, size = self.patches.weights.shape
-        cost = (self.dimension + 1) * size * columns
-        in_block = partial(self._block_jet, order=order, reversible=reversible, cost=cost)
+        in_block = partial(self._block_jet, order=order, reversible=reversible)
         # Reverse mode pays for the whole table of patches once a block, so it takes larger ones.
-        return map_blocks(in_block, queries, max(1, cost // _SUMS_IN_A_BLOCK // (1 + reversible)))
+        cost = max(1, self._cost // _SUMS_IN_A_BLOCK // (1 + reversible))
+        return map_blocks(in_block, queries, cost)
 
-    def _block_jet(self, queries: Points, order: int, reversible: bool, cost: int) -> Jet:
+    def _block_jet(self, queries: Points, order: int, reversible: bool, wanted: Any = 1) -> Jet:
         """Carries the sum so far, and the share that coarser levels still have in each query."""
         metric, columns = metric_of(self.scale), self.patches.weights.shape[1]
 
-        def constant(value: float, width: int) -> Jet:
+        def constant(value: Any, width: int) -> Jet:
             shape = (len(queries.rounded), width)
             zeros = [
                 jnp.zeros_like(queries.rounded, shape=shape + (self.dimension,) * k)
@@ -126,13 +168,13 @@ class Local(Model):
         def descend(level: Array, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
             is_open = (state[1][0][:, 0] != 0) & (level < whole(self.depth))
             add = partial(self._add_level, level, metric)
-            return update_rows(add, queries, state, is_open, None if reversible else cost)
+            return update_rows(add, queries, state, is_open, None if reversible else self._cost)
 
         def add_top(queries: Points, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
             top = self.top._jet(queries, order, reversible)
             return add_jets(state[0], multiply_jets(state[1], top)), state[1]
 
-        state, last = (constant(0, columns), constant(1, 1)), len(self.lattices) - 1
+        state, last = (constant(0, columns), constant(wanted, 1)), len(self.lattices) - 1
         if reversible:
             step = jax.checkpoint(descend, prevent_cse=False)
             state = lax.fori_loop(0, last + 1, lambda i, state: step(last - i, state), state)
@@ -151,26 +193,22 @@ class Local(Model):
     ) -> tuple[Jet, Jet]:
         lattice, order = self.lattices[level], len(state[0]) - 1
         stretched = stretch(queries.minus(Points(self.origin, self.origin_residue)), metric)
-        skewed = _turn(stretched, lattice)
-        limit = simplex.MOST_CELLS[skewed.dtype] + 256
-        skewed = jnp.clip(skewed, -limit, limit)
-        cells = jnp.floor(skewed)
-        corners = simplex.corners(skewed - cells)
-        nodes = cells.astype(jnp.int32)[:, None] + corners
-        keys = jnp.pad(nodes, ((0, 0), (0, 0), (1, 0)), constant_values=level + 1)
-        rows, found = find_rows(keys, self.patches.keys, self.slots, self.seed)
+        limit = simplex.MOST_CELLS[stretched.dtype] + 256
+        skewed = [jnp.clip(along, -limit, limit) for along in _turn(stretched, lattice)]
+        fractions = [along - jnp.floor(along) for along in skewed]
+        corners = simplex.corners(fractions)
+        nodes = [jnp.floor(a).astype(jnp.int32) + c for a, c in zip(skewed, corners, strict=True)]
+        rows, found = find_rows([level + 1, *nodes], self.patches.keys, self.slots, self.seed)
+
+        def blend(shift: Array) -> Array:
+            parts = zip(fractions, corners, _turn(shift, lattice), strict=True)
+            return simplex.blend([at - corner + by for at, corner, by in parts]).reshape(-1, 1)
 
         def add() -> tuple[Jet, Jet]:
-            offsets = (skewed - cells)[:, None] - corners
-            weights = jet_by_autodiff(
-                lambda shift: simplex.blend(offsets + _turn(shift, lattice)[:, None]),
-                jnp.zeros_like(stretched),
-                order,
-            )
-            weights = tuple(lax.collapse(term, 0, 2)[:, None] for term in weights)
-            each = jax.tree.map(lambda part: jnp.repeat(part, rows.shape[1], axis=0), queries)
+            weights = jet_by_autodiff(blend, jnp.zeros_like(stretched), order)
+            each = jax.tree.map(lambda part: jnp.tile(part, (len(rows), 1)), queries)
             fits = self._patch_jet(rows.ravel(), self.epsilons[level], metric, each, order)
-            is_passing = ~found | (whole(self.patches.standalone[rows]) == 0)
+            is_passing = ~found | (whole(pick(self.patches.standalone, rows)) == 0)
             fitted = _sum_corners(multiply_jets(weights, fits), found)
             passed = _sum_corners(weights, is_passing)
             total, share = state
@@ -183,9 +221,10 @@ class Local(Model):
     ) -> Jet:
         """The jet of patch `rows[i]` at query i, in stretched coordinates."""
         patches = self.patches
-        near = queries.minus(Points(patches.anchors, patches.anchor_residues).at(rows))
-        offsets = [near[:, i, None] - patches.centers[rows, i] for i in range(self.dimension)]
-        weights = patches.weights[rows]
+        anchors = Points(patches.anchors, patches.anchor_residues)
+        near = queries.minus(jax.tree.map(lambda part: pick(part, rows), anchors))
+        centers, weights = pick(patches.centers, rows), pick(patches.weights, rows)
+        offsets = [near[:, i, None] - centers[:, i] for i in range(self.dimension)]
 
         def weigh(pairs: Array) -> Array:
             # A product with ones is the fastest sum along short rows.
@@ -193,7 +232,9 @@ class Local(Model):
 
         kernel = find_kernel(self.kernel)
         sums = radial_jet(kernel, stretch_axes(offsets, metric), epsilon, order, weigh)
-        return add_jets(sums, polynomial_jet(patches.tails[rows], stretch(near, metric), order))
+        return add_jets(
+            sums, polynomial_jet(pick(patches.tails, rows), stretch(near, metric), order)
+        )
 
     def _placed(self) -> Self:
         dtype = working_dtype(self.origin)
@@ -220,20 +261,25 @@ class Local(Model):
         )
 
 
-def _turn(points: Array, matrix: Array) -> Array:
-    """points @ matrix.T, written out so that it fuses with what follows."""
-    return sum(
-        (points[:, i, None] * matrix[:, i] for i in range(1, len(matrix))),
-        points[:, :1] * matrix[:, 0],
-    )
+@tuned_jit("order", work="patches")
+def _chunk_derivative(model: Local, queries: Points, count: Array, order: int) -> Array:
+    is_wanted = jnp.arange(_CHUNK)[:, None] < count
+    with lowering_for("cpu"):
+        return model._block_jet(queries, order, False, is_wanted)[order]
+
+
+def _turn(points: Array, matrix: Array) -> list[Any]:
+    """The columns of points @ matrix.T, written out so that they fuse with what follows."""
+    axes = range(len(matrix))
+    return [sum(points[:, j] * matrix[i, j] for j in axes) for i in axes]
 
 
 def _sum_corners(jet: Jet, chosen: Array) -> Jet:
-    """Sum each query's chosen rows (n, d + 1) of a jet that has a row for each corner."""
+    """Sum each query's chosen rows (d + 1, n) of a jet that has a row for each corner."""
 
     def total(term: Array) -> Array:
         term = term.reshape(chosen.shape + term.shape[1:])
         kept = jnp.where(jnp.expand_dims(chosen, range(2, term.ndim)), term, 0)
-        return sum((kept[:, corner] for corner in range(1, chosen.shape[1])), kept[:, 0])
+        return sum((kept[corner] for corner in range(1, len(chosen))), kept[0])
 
     return tuple(map(total, jet))

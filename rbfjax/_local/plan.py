@@ -144,16 +144,17 @@ def _plan_level(
     dimension = points.shape[1]
     skew, room = simplex.skew(dimension), _room(dimension)
     owners, nodes = _balls_over(points @ skew / radius)
-    by_node = np.argsort(_pack(nodes), kind="stable")
-    owners, nodes = owners[by_node], nodes[by_node]
-    is_first = np.concatenate([[True], (nodes[1:] != nodes[:-1]).any(1)])
+    numbers = _pack(nodes)
+    by_node = np.argsort(numbers, kind="stable")
+    owners, is_first = owners[by_node], np.append(True, np.diff(numbers[by_node]) != 0)
     starts, balls = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     is_new = ~is_held
     is_new[owners[np.arange(len(owners)) - starts[balls] >= room]] = False
     if not is_new.any():
         return None
 
-    nodes = nodes[starts[np.bincount(balls[is_new[owners]], minlength=len(starts)) > 0]]
+    has_new = np.bincount(balls[is_new[owners]], minlength=len(starts)) > 0
+    nodes = nodes[by_node[starts[has_new]]]
     positions = nodes @ np.linalg.inv(skew) * radius
     members = np.flatnonzero(is_held | is_new)
     tree = search_tree(points[members])
@@ -185,13 +186,15 @@ def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a point's row and a node whose ball holds it, in order of rows."""
     owners, nodes = [], []
     for start in range(0, len(skewed), 2**14):
-        block = skewed[start : start + 2**14]
+        block = np.ascontiguousarray(skewed[start : start + 2**14].T)
         cells = np.floor(block)
-        corners = simplex.corners(block - cells)
-        owner, corner = np.nonzero(simplex.closeness((block - cells)[:, None] - corners) > 0)
+        corners = np.stack(simplex.corners(list(block - cells)))
+        is_inside = simplex.closeness(list((block - cells)[:, None] - corners)) > 0
+        owner, corner = np.nonzero(is_inside.T)
+        around = (cells.astype(np.int32)[:, None] + corners).reshape(len(block), -1)
         owners.append((owner + start).astype(np.int32))
-        nodes.append(cells.astype(np.int32)[owner] + corners[owner, corner])
-    return np.concatenate(owners), np.concatenate(nodes)
+        nodes.append(around.take(corner * block.shape[1] + owner, axis=1))
+    return np.concatenate(owners), np.concatenate(nodes, axis=1).T
 
 
 def _pack(nodes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 Slicing each cell of a skewed grid along its long diagonal gives near-regular simplices, so a point
 lies in only d + 1 patches where a square grid would put it in 2^d. Positions here are in the
-skewed coordinates, in which nodes are whole numbers. NumPy and JAX arrays both serve.
+skewed coordinates, in which nodes are whole numbers. NumPy and JAX arrays both serve,
+and come as a list with one for each axis, which vectorises.
 """
 
 from typing import Any
@@ -18,26 +19,28 @@ def skew(dimension: int) -> np.ndarray:
     return (np.eye(dimension) + ((dimension + 1) ** 0.5 - 1) / dimension) / 2**0.5
 
 
-def corners(fractions: Any) -> Any:
-    """Which corners (n, d + 1, d) of its cell surround each position (n, d) within the cell."""
-    axes = np.arange(fractions.shape[1])
-    own, other = fractions[:, :, None], fractions[:, None, :]
-    is_ahead = (other > own) | ((other == own) & (axes < axes[:, None]))
-    places: Any = sum(is_ahead[..., axis].astype(np.int32) for axis in axes)
-    return places[:, None, :] < np.arange(len(axes) + 1, dtype=np.int32)[:, None]
+def corners(fractions: list[Any]) -> list[Any]:
+    """The corners of its cell, 0 or 1 in d times (d + 1, n), around each place, d times (n,)."""
+    steps = np.arange(len(fractions) + 1, dtype=np.int32)[:, None]
+
+    def place(axis: int) -> Any:
+        own = fractions[axis]
+        ahead = [other >= own if i < axis else other > own for i, other in enumerate(fractions)]
+        return sum(is_ahead.astype(np.int32) for is_ahead in ahead)
+
+    return [place(axis) < steps for axis in range(len(fractions))]
 
 
-def closeness(offsets: Any) -> Any:
-    """1 - (distance / patch radius)² for skewed offsets (..., d) from a node.
+def closeness(offsets: list[Any]) -> Any:
+    """1 - (distance / patch radius)² for skewed offsets from a node.
 
     A patch's ball just fits inside the simplices around its node.
     """
-    parts = [offsets[..., axis] for axis in range(offsets.shape[-1])]
-    return 1 - 2 * (sum(part * part for part in parts) - sum(parts) ** 2 / (len(parts) + 1))
+    return 1 - 2 * (sum(part * part for part in offsets) - sum(offsets) ** 2 / (len(offsets) + 1))
 
 
-def blend(offsets: Any) -> Any:
-    """Weights (n, d + 1) that sum to 1, twice differentiable, from offsets (n, d + 1, d)."""
+def blend(offsets: list[Any]) -> Any:
+    """Weights (d + 1, n) that sum to 1, twice differentiable, from offsets d times (d + 1, n)."""
     bumps = closeness(offsets)
     bumps = (bumps * (bumps > 0)) ** 3
-    return bumps / sum(bumps[:, corner, None] for corner in range(bumps.shape[1]))
+    return bumps / sum(bumps[corner] for corner in range(len(bumps)))
