@@ -77,7 +77,8 @@ def update_rows(
 
     def run(budget: int, rows: Any, state: Any, wanted: Any) -> Any:
         size = min(total, max(1, budget // cost))
-        places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + size)
+        counts = jnp.cumsum(wanted, dtype=jnp.int32)
+        places = jnp.where(wanted, counts - 1, total + size)
         queue = jnp.full(total + size, total, jnp.int32)
         queue = queue.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop")
 
@@ -86,7 +87,7 @@ def update_rows(
             part = function(*jax.tree.map(lambda a: a.at[index].get(mode="clip"), (rows, state)))
             return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), updated, part)
 
-        return lax.fori_loop(0, -(-wanted.sum(dtype=jnp.int32) // size), step, state)
+        return lax.fori_loop(0, -(-counts[-1] // size), step, state)
 
     return with_budget(run, rows, state, wanted)
 

@@ -11,6 +11,7 @@ from jax import lax
 from rbfjax._blocks import count_rows
 from rbfjax._compile import is_transforming, tuned_jit
 from rbfjax._sharding import across_mesh, count_devices
+from rbfjax._threads import map_threads
 
 
 def in_batches(
@@ -24,7 +25,7 @@ def in_batches(
         batches = jax.tree.map(lambda leaf: leaf[index], rows)
         results = lax.map(jax.checkpoint(run, prevent_cse=False), batches)
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:total], results)
-    results = [run(jax.tree.map(lambda leaf, batch=batch: leaf[batch], rows)) for batch in index]
+    results = map_threads(lambda batch: run(jax.tree.map(lambda leaf: leaf[batch], rows)), index)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
 

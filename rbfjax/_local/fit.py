@@ -10,7 +10,6 @@ from jax import Array
 from rbfjax._arrays import in_precision
 from rbfjax._autodiff import differentiable_jet
 from rbfjax._columns import to_columns
-from rbfjax._compile import is_transforming
 from rbfjax._dense import Dense
 from rbfjax._fitting.exact import fit_exact, tolerance
 from rbfjax._fitting.problem import Problem
@@ -24,7 +23,6 @@ from rbfjax._local.plan import PATCH_SIZES, Level, plan_levels
 from rbfjax._local.solve import PatchData, PatchFits, solve_patches
 from rbfjax._local.top import MOST_TOP_POINTS
 from rbfjax._points import Points, is_traced, library_for, place
-from rbfjax._sharding import count_devices
 from rbfjax._status import Status
 
 _PATCHES_IN_A_BATCH = 256
@@ -63,7 +61,6 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     values = to_columns(in_precision(problem.y, dtype))
     smoothing = np.zeros(len(values)) + problem.smoothing
     centers, epsilons, model = model.patches.centers, model.epsilons, _on_device(model)
-    static = (given.kernel, degree, not is_transforming() and count_devices() == 1)
     is_new = np.ones(len(values), bool)
     is_new[top_rows] = False
     misfits = []
@@ -79,7 +76,7 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
             degrees=np.where(level.standalone, degree, lower_degree).astype(np.int32),
         )
         shared = (epsilons[depth], np.asarray(level.radius, dtype), top.scale)
-        fits = in_batches(solve_patches, static, shared, data, _PATCHES_IN_A_BATCH)
+        fits = in_batches(solve_patches, (given.kernel, degree), shared, data, _PATCHES_IN_A_BATCH)
         model = _with_fits(model, rows, fits)
         misfits.append(fits.misfits)
         is_new[level.admitted] = False

@@ -34,6 +34,7 @@ from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
 from rbfjax._polynomial import polynomial_jet
 from rbfjax._sharding import count_devices, layout_of
 from rbfjax._status import read_status
+from rbfjax._threads import map_threads
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
 _SUMS_IN_A_BLOCK = 16
@@ -136,14 +137,16 @@ class Local(Model):
         """Columns for NumPy queries (n, d), by one program for the fit and every later call."""
         if self.patches.anchor_residues is None:
             queries = Points(queries.rounded)
-        total, parts = len(queries.rounded), []
-        for start in range(0, total, _CHUNK):
+        total = len(queries.rounded)
+
+        def run(start: int) -> Array:
             count = min(_CHUNK, total - start)
             chunk = queries.at(slice(start, start + count))
             if count < _CHUNK:
                 chunk = chunk.at(np.minimum(np.arange(_CHUNK), count - 1))
-            parts.append(_chunk_derivative(self, chunk, np.int32(count), order=order))
-        return np.concatenate(parts)[:total]
+            return _chunk_derivative(self, chunk, np.int32(count), order=order)
+
+        return np.concatenate(map_threads(run, range(0, total, _CHUNK)))[:total]
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         if self.patches.anchor_residues is None:

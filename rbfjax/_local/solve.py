@@ -30,15 +30,10 @@ class PatchFits(NamedTuple):
 def solve_patches(
     kernel: KernelLike,
     degree: int,
-    is_alone: bool,
     shared: tuple[Array, Array, Array | None],
     data: PatchData,
 ) -> PatchFits:
-    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the scale.
-
-    On a CPU, JAX 0.10 can deadlock when two batched solves run side by side. So unless this one
-    `is_alone`, its systems are solved in turn.
-    """
+    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the scale."""
     epsilon, radius, scale = shared
     metric = metric_of(scale)
     _, dimension, size = data.centers.shape
@@ -53,12 +48,12 @@ def solve_patches(
     corner = ~has_term[:, None] * np.eye(terms.shape[-1], dtype=terms.dtype)
     system = jnp.block([[matrix, terms], [terms.mT, corner]])
     targets = jnp.pad(data.targets, ((0, 0), (0, terms.shape[-1]), (0, 0)))
-    on_cpu = jnp.linalg.solve if is_alone else _solve_in_turn
-    solution = by_platform(system, targets, cpu=on_cpu, other=jnp.linalg.solve)
+    solution = by_platform(system, targets, cpu=_solve_in_turn, other=jnp.linalg.solve)
     misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
     lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
     return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
 
 
 def _solve_in_turn(systems: Array, targets: Array) -> Array:
+    """On a CPU, JAX 0.10 can deadlock when two batched solves run side by side."""
     return lax.map(lambda pair: jnp.linalg.solve(*pair), (systems, targets))
