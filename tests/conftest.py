@@ -1,9 +1,21 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
+from rbfjax import _compile
+
 jax.config.update("jax_enable_x64", True)
+
+# Most of the suite's time goes on compiling programs that run once, so those get the quickest
+# settings. The package's tuned programs keep the ones that users get.
+if jax.__version_info__ < (0, 11):
+    quick = " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + quick
+    for options in _compile._OPTIONS.values():
+        options.setdefault("xla_cpu_use_fusion_emitters", True)
+        options.setdefault("xla_backend_optimization_level", 3)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

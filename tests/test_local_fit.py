@@ -205,3 +205,13 @@ def test_hash_table_finds_its_keys_and_no_others():
     rows, found = lookup.find_rows(list(jax.numpy.asarray(keys.T)), *arrays)
     assert_array_equal(found, np.arange(len(keys)) < 9000)
     assert_array_equal(rows[:9000], np.arange(9000))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_many_chunks_on_threads_keep_the_order_and_the_precision(x64):
+    rng = np.random.default_rng(5)
+    x, queries = rng.random((3000, 2)), rng.random((100_001, 2))
+    with jax.enable_x64(x64):
+        got = rbfjax.fit(x, 2 + x @ [3.0, -1.0], method="local")(queries)
+    assert got.dtype == (np.float64 if x64 else np.float32)
+    assert_allclose(got, 2 + queries @ [3.0, -1.0], atol=1e-9 if x64 else 1e-4)

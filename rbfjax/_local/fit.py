@@ -55,8 +55,7 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
     whole_degree = max(degree, problem.degree)
     top_rows, levels = plan_levels(frame.points, whole_degree, _least_top_gap(problem), dtype)
     top = _fit_top(problem.take(top_rows), epsilon)
-    points = place(problem.x, dtype)
-    model = lay_out(top, given, epsilon, points, frame, levels, degree)
+    model = lay_out(top, given, epsilon, place(problem.x, dtype), frame, levels, degree)
 
     values = to_columns(in_precision(problem.y, dtype))
     smoothing = np.zeros(len(values)) + problem.smoothing
@@ -70,7 +69,7 @@ def fit_local(given: Problem, epsilon: Any) -> Local:
         shrink = (epsilon * level.radius) ** -(kernel.power or 0)
         data = PatchData(
             centers=centers[rows],
-            targets=_targets(coarser, level, points, values, ~is_new & (smoothing > 0)),
+            targets=_targets(coarser, level, problem.x, values, ~is_new & (smoothing > 0)),
             smoothing=_and_zero((smoothing * shrink).astype(dtype))[level.stencils],
             is_used=level.is_used,
             degrees=np.where(level.standalone, degree, lower_degree).astype(np.int32),
@@ -115,7 +114,7 @@ def _fit_top(problem: Problem, epsilon: Any) -> Dense:
     return fit_exact(replace(problem, smoothing=smoothing), gentlest)
 
 
-def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settled: Any) -> Any:
+def _targets(coarser: Local, level: Level, x: Any, values: Any, is_settled: Any) -> Any:
     """What each patch is to fit (p, k, columns): the values, or what coarser levels left of them.
 
     What smoothing has left at a settled point is meant to stay, and is not fitted a second time.
@@ -124,10 +123,11 @@ def _targets(coarser: Local, level: Level, points: Points, values: Any, is_settl
     is_needed[level.stencils[~level.standalone]] = True
     needed = np.flatnonzero(is_needed[:-1])
     left = values[needed]
-    if len(needed) and coarser._can_chunk(points.rounded):
-        left = left - coarser._in_chunks(points.at(needed), order=0)
+    if len(needed) and coarser._can_chunk(x):
+        left = left - coarser._in_chunks(x[needed], order=0)
     elif len(needed):
-        left = left - in_batches(_values, (), coarser, points.at(needed), _QUERIES_IN_A_BATCH)
+        queries = Points.split(x[needed], coarser.origin.dtype)
+        left = left - in_batches(_values, (), coarser, queries, _QUERIES_IN_A_BATCH)
     choices = library_for(left, is_settled).concatenate([values, left * ~is_settled[needed, None]])
     rows_of_left = np.append(len(values) + np.cumsum(is_needed[:-1]) - 1, -1)
     rows = np.where(level.standalone[:, None], level.stencils, rows_of_left[level.stencils])

@@ -119,8 +119,7 @@ class Local(Model):
         batch = points.shape[:-1]
         if math.prod(batch) < _LEAST_QUERIES_FOR_CHUNKS or not self._can_chunk(points):
             return super()._derivative(points, order)
-        flat = np.asarray(points).reshape(-1, self.dimension)
-        columns = self._in_chunks(Points.split(flat, self.origin.dtype), order)
+        columns = self._in_chunks(np.asarray(points).reshape(-1, self.dimension), order)
         columns = columns.reshape(batch + columns.shape[1:])
         values = from_columns(columns, self.output_shape, self.dtype.kind == "c", axis=len(batch))
         return jax.device_put(values)
@@ -133,20 +132,18 @@ class Local(Model):
             return False
         return [device.platform for device in self.origin.devices()] == ["cpu"]
 
-    def _in_chunks(self, queries: Points, order: int) -> np.ndarray:
-        """Columns for NumPy queries (n, d), by one program for the fit and every later call."""
-        if self.patches.anchor_residues is None:
-            queries = Points(queries.rounded)
-        total = len(queries.rounded)
+    def _in_chunks(self, points: np.ndarray, order: int) -> np.ndarray:
+        """Columns at points (n, d), by one program for the fit and every later call."""
 
         def run(start: int) -> Array:
-            count = min(_CHUNK, total - start)
-            chunk = queries.at(slice(start, start + count))
-            if count < _CHUNK:
-                chunk = chunk.at(np.minimum(np.arange(_CHUNK), count - 1))
-            return _chunk_derivative(self, chunk, np.int32(count), order=order)
+            chunk = points[start : start + _CHUNK]
+            padded = np.pad(chunk, ((0, _CHUNK - len(chunk)), (0, 0)), mode="edge")
+            queries = Points.split(padded, self.origin.dtype)
+            if self.patches.anchor_residues is None:
+                queries = Points(queries.rounded)
+            return _chunk_derivative(self, queries, np.int32(len(chunk)), order=order)
 
-        return np.concatenate(map_threads(run, range(0, total, _CHUNK)))[:total]
+        return np.concatenate(map_threads(run, range(0, len(points), _CHUNK)))[: len(points)]
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         if self.patches.anchor_residues is None:
