@@ -1,11 +1,12 @@
 """Keeping every core busy with compiled programs that are too small to spread by themselves."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
 from rbfjax._sharding import count_devices
 
@@ -13,7 +14,7 @@ from rbfjax._sharding import count_devices
 _MOST_THREADS = 8
 
 
-def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def map_threads(function: Callable[[Any], Any], items: range | np.ndarray) -> list[Any]:
     """`function` of each item, for untraced JAX work. The first runs alone, and so compiles."""
     count = min(os.cpu_count() or 1, _MOST_THREADS, len(items) - 1)
     # Devices that exchange results must be given their programs in one order.
