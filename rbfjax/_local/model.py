@@ -168,7 +168,9 @@ class Local(Model):
         def descend(level: Array, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
             is_open = (state[1][0][:, 0] != 0) & (level < whole(self.depth))
             add = partial(self._add_level, level, metric)
-            return update_rows(add, queries, state, is_open, None if reversible else self._cost)
+            # Each pair also holds its gathered centre, and its terms for every order.
+            cost = None if reversible else self._cost * 2 ** (1 + order)
+            return update_rows(add, queries, state, is_open, cost)
 
         def add_top(queries: Points, state: tuple[Jet, Jet]) -> tuple[Jet, Jet]:
             top = self.top._jet(queries, order, reversible)

@@ -1,5 +1,6 @@
 """Fitting many small patches at once."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,4 +57,14 @@ def solve_patches(
 
 def _solve_in_turn(systems: Array, targets: Array) -> Array:
     """On a CPU, JAX 0.10 can deadlock when two batched solves run side by side."""
-    return lax.map(lambda pair: jnp.linalg.solve(*pair), (systems, targets))
+    return lax.map(lambda pair: _solve_symmetric(*pair), (systems, targets))
+
+
+def _solve_symmetric(system: Array, targets: Array) -> Array:
+    def eliminate(_: Any, right: Array) -> Array:
+        # Factorising both together spares a permutation and one of the two triangular solves.
+        size, both = len(system), jnp.vstack([lax.stop_gradient(system), right.T]).T
+        upper = lax.linalg.lu(both)[0]
+        return lax.linalg.triangular_solve(upper[:, :size], upper[:, size:], left_side=True)
+
+    return lax.custom_linear_solve(partial(matmul, system), targets, eliminate, symmetric=True)
