@@ -9,10 +9,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)
 _MOST_EVICTIONS = 200
+_MOST_SLICES = 4  # The patches over one point in 3-D.
 
 
 def _slot(keys: list[Any], seed: Any, choice: int, size: int) -> Any:
@@ -47,17 +48,22 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
     first, second = (whole(pick(slots, _slot(wanted, whole(seed), c, len(slots)))) for c in (0, 1))
 
     def holds(rows: Array) -> Array:
-        places = rows * len(wanted)
-        matches = (whole(pick(keys.ravel(), places + i)) == part for i, part in enumerate(wanted))
-        return reduce(jnp.logical_and, matches)
+        held = whole(pick(keys, rows))
+        return reduce(jnp.logical_and, (held[..., i] == part for i, part in enumerate(wanted)))
 
     in_first = holds(first)
     return jnp.where(in_first, first, second), in_first | holds(second)
 
 
-def pick(table: Array, *index: Any) -> Array:
+def pick(table: Array, index: Array) -> Array:
     """`table[index]` for indices that are never negative, which spares a pass over them."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if not 0 < index.size <= _MOST_SLICES:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # A CPU spreads even the least gather from a large table over threads, which is slow.
+    rows = [
+        lax.dynamic_index_in_dim(table, row, allow_negative_indices=False) for row in index.ravel()
+    ]
+    return jnp.concatenate(rows).reshape(index.shape + table.shape[1:])
 
 
 def whole(numbers: Array) -> Array:
