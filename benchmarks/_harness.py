@@ -43,12 +43,16 @@ def first_and_warm(work: Callable[[], Any], repeats: int = 5) -> tuple[float, fl
 
 def in_new_process(module: str, call: str) -> Any:
     """The value of `module.call`, a Python literal, where nothing is compiled or allocated yet."""
-
     code = f"import {module}; print(repr({module}.{call}))"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.PIPE, check=True
     )
     return ast.literal_eval(done.stdout.decode().splitlines()[-1])
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def duration(seconds: float) -> str:

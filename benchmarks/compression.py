@@ -1,12 +1,7 @@
-"""Compressed terrain beside image codecs: error, size and speed.
-
-`python -m benchmarks.compression` prints the tables, and with `--plot` it draws
-docs/images/compression.png instead.
-"""
+"""Compressed terrain beside image codecs: error, size and speed."""
 
 import functools
 import math
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,7 +14,17 @@ from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
 import rbfjax
-from benchmarks._harness import ROOT, data_file, duration, first_and_warm, once, table
+from benchmarks._harness import (
+    ROOT,
+    data_file,
+    duration,
+    first_and_warm,
+    in_new_process,
+    once,
+    peak_bytes,
+    table,
+)
+from benchmarks.dense import step_seconds
 from rbfjax import terrain
 from rbfjax._codec._voids import fill_voids
 
@@ -189,8 +194,15 @@ def world(tiles=TILES[:3]):
         yield label, *(f"{size / 1e3:.1f} kB" for size in sizes), *totals
 
 
+def peak(name):
+    """Bytes held at most, to read a tile, compress it and load the result."""
+    ours(terrain.read(data_file(f"dem/{name}")))
+    return peak_bytes()
+
+
 def run(tiles=TILES) -> str:
-    errors, slopes, costs, queries = [], [], [], []
+    plot(ROOT / "docs" / "images" / "compression.png")
+    errors, slopes, costs, queries, steps = [], [], [], [], []
     for name in tiles:
         raster, label = terrain.read(data_file(f"dem/{name}")), name.partition(".")[0]
         size, filled = int(0.03 * 2 * raster.values.size), fill_voids(raster.values)
@@ -211,13 +223,19 @@ def run(tiles=TILES) -> str:
             [label, *(f"{e:.3g}" for e in slope_errors(raster, model, original, decoded))]
         )
         each = duration(packing / raster.values.size)
-        costs.append([label, f"{raster.values.size:,}", duration(packing), each, duration(loading)])
+        held = in_new_process("benchmarks.compression", f"peak({name!r})")
+        times = duration(packing), each, duration(loading)
+        costs.append([label, f"{raster.values.size:,}", *times, f"{held / 1e9:.2f} GB"])
         if label in ("N42E001", "N48W125"):
             queries += speeds(raster, model, filled)
+            steps.append(duration(step_seconds(model, coordinates(raster, midway)[0][0], 1e-14)))
     compared = ["rbfjax", "JPEG 2000", "Ratio"]
     return "\n\n".join(
         [
             "## Compression",
+            "![RMSE against size for rbfjax and its peers](images/compression.png)",
+            '"Random cells" is a thin plate spline through cells kept as x, y and weight in '
+            "float32.",
             "Each tile is held to 3% of its bytes as int16. JPEG 2000 is OpenJPEG's bare stream, "
             "with the 9/7 wavelet, of the same void-filled heights scaled to 16 bits. RMSE is in "
             "metres over the cells that are not voids. Midway between cells, the truth is a cubic "
@@ -236,13 +254,14 @@ def run(tiles=TILES) -> str:
                 world(),
             ),
             "Time to compress, the search for the size included, and to load.",
-            table(["Tile", "Cells", "Compress", "A cell", "Load"], costs),
+            table(["Tile", "Cells", "Compress", "A cell", "Load", "Peak memory"], costs),
             f"Time for each of {QUERIES:,} scattered queries in float64. `map_coordinates` reads 4 "
             "cells where rbfjax reads 64 weights; its gradient jumps at every cell, and its "
             "Hessian has only the mixed term.",
             table(
                 ["Cells", "Query", "rbfjax", "`map_coordinates`", "Ratio", "First call"], queries
             ),
+            "A single-point `jax.grad` inside `lax.scan` takes {} and {} on these.".format(*steps),
         ]
     )
 
@@ -276,7 +295,4 @@ def plot(path, tiles=("N42E001.hgt.zip", "N43E006.hgt.zip", "greenriver.tif")):
 
 
 if __name__ == "__main__":
-    if "--plot" in sys.argv:
-        plot(ROOT / "docs" / "images" / "compression.png")
-    else:
-        print(run())
+    print(run())

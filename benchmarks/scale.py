@@ -1,11 +1,11 @@
 """How the local fit's time and memory grow with the number of points."""
 
-from pathlib import Path
+import statistics
 
 import numpy as np
 
 import rbfjax
-from benchmarks._harness import duration, first_and_warm, in_new_process, table
+from benchmarks._harness import duration, first_and_warm, in_new_process, peak_bytes, table
 from benchmarks.dense import step_seconds
 from benchmarks.main_job import tile_cells
 
@@ -21,9 +21,9 @@ def measure(dimension: int, count: int) -> tuple[float, float, float, float]:
         x = 1200 * rng.random((count, dimension))
         y = np.sin(x / 100).prod(1)
     first, warm = first_and_warm(lambda: rbfjax.fit(x, y), 3 if count < 10**6 else 1)
-    step = step_seconds(rbfjax.fit(x, y), [500.3] * dimension, rate=1e-3)
-    status = Path("/proc/self/status").read_text()
-    return first, warm, step, 1024.0 * int(status.split("VmHWM:")[1].split()[0])
+    model, starts = rbfjax.fit(x, y), np.random.default_rng(1).uniform(0, 1200, (9, dimension))
+    step = statistics.median(step_seconds(model, start, rate=1e-3) for start in starts)
+    return first, warm, step, peak_bytes()
 
 
 def run() -> str:
@@ -40,7 +40,9 @@ def run() -> str:
     header = ["", "Points", "First fit", "Warm fit", "One gradient, in `lax.scan`", "Peak memory"]
     return (
         "## A million points\n\nCells of N42E001 in 2-D and random points in 3-D, each size in a "
-        "process of its own, whose whole peak memory is given.\n\n" + table(header, rows)
+        "process of its own, whose whole peak memory is given. The gradient's time is the median "
+        "of nine descents from random places; at the data's edge it is several times longer.\n\n"
+        + table(header, rows)
     )
 
 

@@ -1,6 +1,5 @@
 """Training: time to an error against SciPy's L-BFGS-B, a real tile, and memory."""
 
-import resource
 import statistics
 import time
 from functools import partial
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import rbfjax
-from benchmarks._harness import data_file, duration, in_new_process, once, table, warm
+from benchmarks._harness import data_file, duration, in_new_process, once, peak_bytes, table, warm
 
 SEEDS = range(7)
 MOST_ITERATIONS = 5000
@@ -167,7 +166,7 @@ def peak_megabytes(count):
     x = np.random.default_rng(0).random((count, 2))
     start = rbfjax.from_weights(grid(NODES), np.zeros(NODES**2), "gaussian", np.full(NODES**2, 25))
     rbfjax.train(start, x, target(x), steps=50)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return peak_bytes() / 1e6
 
 
 def memory():
@@ -182,9 +181,7 @@ def memory():
 
 
 def run() -> str:
-    # Linux starts a child's peak memory at its parent's, so this goes first.
-    peaks = memory()
-    return "\n\n".join(["## Training", against_scipy(), on_terrain(), peaks])
+    return "\n\n".join(["## Training", against_scipy(), on_terrain(), memory()])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax import Array, lax
 from rbfjax._jets import Jet, multiply_jets
 from rbfjax._lattice._bell import shares
 from rbfjax._lattice._grid import REACH, Grid
+from rbfjax._picking import windows
 from rbfjax._points import Points
 
 
@@ -96,7 +96,7 @@ def _sum_jet(weights: Array, frames: Frames, positions: Array, order: int) -> Je
     column, row = (index.astype(np.int32) + 1).T
     rows = row[:, None] + np.arange(2 * REACH, dtype=np.int32)
     starts = (frames.start + column)[:, None] + rows * (frames.cells[:, :1] + 2 * REACH)
-    window = jax.vmap(jax.vmap(lambda at: lax.dynamic_slice(weights, (at,), (2 * REACH,))))(starts)
+    window = windows(weights, starts, 2 * REACH)
     # Measured from a weight nearby, level ground is exactly level, and slopes keep their digits.
     base = window[:, REACH - 1, REACH - 1]
     window = window - base[:, None, None]

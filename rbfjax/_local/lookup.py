@@ -9,11 +9,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from rbfjax._picking import pick
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)
 _MOST_EVICTIONS = 200
-_MOST_SLICES = 4  # The patches over one point in 3-D.
 
 
 def _slot(keys: list[Any], seed: Any, choice: int, size: int) -> Any:
@@ -53,17 +54,6 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
 
     in_first = holds(first)
     return jnp.where(in_first, first, second), in_first | holds(second)
-
-
-def pick(table: Array, index: Array) -> Array:
-    """`table[index]` for indices that are never negative, which spares a pass over them."""
-    if not 0 < index.size <= _MOST_SLICES:
-        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    # A CPU spreads even the least gather from a large table over threads, which is slow.
-    rows = [
-        lax.dynamic_index_in_dim(table, row, allow_negative_indices=False) for row in index.ravel()
-    ]
-    return jnp.concatenate(rows).reshape(index.shape + table.shape[1:])
 
 
 def whole(numbers: Array) -> Array:

@@ -26,9 +26,10 @@ from rbfjax._dense import Dense
 from rbfjax._jets import Jet, add_jets, jet_by_autodiff, multiply_jets, pull_back
 from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._local import simplex
-from rbfjax._local.lookup import find_rows, pick, whole
+from rbfjax._local.lookup import find_rows, whole
 from rbfjax._model import Model
 from rbfjax._pairs import radial_jet, stretch_axes
+from rbfjax._picking import pick
 from rbfjax._platform import lowering_for
 from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
 from rbfjax._polynomial import polynomial_jet
