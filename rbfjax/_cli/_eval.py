@@ -50,7 +50,7 @@ def evaluate(options: argparse.Namespace) -> None:
         rows = np.column_stack([points[done : done + len(block)], block.reshape(len(block), -1)])
         sys.stdout.writelines(",".join(map(repr, row)) + "\n" for row in rows.tolist())
         done += len(block)
-        gaps += np.isnan(rows).any(axis=1).sum()
+        gaps += int(np.isnan(rows).any(axis=1).sum())
     if gaps:
         warnings.warn(f"the model has no value at {gaps:,} of the points, so nan", stacklevel=2)
 

@@ -9,7 +9,7 @@ import numpy as np
 from rbfjax._columns import to_columns
 from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._fitting.problem import Problem
-from rbfjax._points import is_traced, place
+from rbfjax._points import is_traced, library_for, place
 from rbfjax._status import warn
 
 # Near repeats are judged against the distance to this neighbour, and are at most this share of it.
@@ -133,7 +133,7 @@ def merge_groups(problem: Problem, groups: np.ndarray) -> Problem:
         is_exact = not is_traced(problem.smoothing) and problem.smoothing == 0
         shares, smoothing = evenly, problem.smoothing * (1 if is_exact else evenly[first])
     else:
-        where = jnp.where if is_traced(problem.smoothing) else np.where
+        where = library_for(problem.smoothing).where
         exact = problem.smoothing == 0
         has_exact = total(exact * 1.0) > 0
         trust = where(has_exact[groups], exact, 1 / where(exact, 1, problem.smoothing))

@@ -40,7 +40,7 @@ def choose_cells(raster: Raster, count: int, pattern: str, seed: int) -> np.ndar
             rows, columns = (hammersley(size, 2) * raster.values.shape).astype(int).T
             hit = np.zeros_like(valid)
             hit[rows * len(raster.x) + columns] = True
-            if (found := (hit & valid).sum()) >= count:
+            if (found := int((hit & valid).sum())) >= count:
                 valid &= hit
                 break
             size = int(size * (count / max(found, count / 2) + 0.02)) + 1
