@@ -115,8 +115,8 @@ def run(seed: int = 0) -> str:
         "## Uneven data\n\n"
         "The local fit's RMSE over the dense fit's, at places that neither saw: whole tracks, "
         "contours and drill holes of real surveys, then real tiles sampled in such patterns. "
-        "Smoothing is 1e-4 times the squared extent.\n\n"
-        + table(["Data", "Points", *settings], rows)
+        "Smoothing is 1e-4 times the squared extent. The dense cubic warns of lost accuracy on "
+        "the ship tracks and in 1-D.\n\n" + table(["Data", "Points", *settings], rows)
     )
 
 
