@@ -1,21 +1,18 @@
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import pytest
 
-from rbfjax import _compile
-
 jax.config.update("jax_enable_x64", True)
 
-# Most of the suite's time goes on compiling programs that run once, so those get the quickest
-# settings. The package's tuned programs keep the ones that users get.
+# Most of the suite's time goes on compiling programs that run once, so JAX 0.10 gets its quickest
+# settings. XLA reads them once; notebooks and other child processes keep the ones that users get.
 if jax.__version_info__ < (0, 11):
     quick = " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + quick
-    for options in _compile._OPTIONS.values():
-        options.setdefault("xla_cpu_use_fusion_emitters", True)
-        options.setdefault("xla_backend_optimization_level", 3)
+    with patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + quick):
+        jax.jit(abs)(1.0)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
