@@ -22,7 +22,7 @@ from rbfjax._jets import Jet, add_jets, jet_by_autodiff
 from rbfjax._kernels import KernelLike, find_kernel
 from rbfjax._options import check_one_epsilon
 from rbfjax._pairs import offsets_between, radial_jet
-from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
+from rbfjax._points import Points, is_traced, library_for, matmul, metric_of, stretch
 from rbfjax._polynomial import monomials, term_degrees
 from rbfjax._select.search import refuse_automatic
 from rbfjax._solve import factorize
@@ -112,7 +112,7 @@ def fit_hermite(
 
 
 def _joined(*arrays: Any) -> Any:
-    return jnp.concatenate(arrays) if is_traced(arrays) else np.concatenate(arrays)
+    return library_for(arrays).concatenate(arrays)
 
 
 def _as_gradients(gradients: Any, shape: tuple[int, ...], problem: Problem, missing: str) -> Any:

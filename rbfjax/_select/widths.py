@@ -13,7 +13,7 @@ from rbfjax._blocks import map_blocks
 from rbfjax._elementary import root
 from rbfjax._options import check_choice
 from rbfjax._pairs import offsets_between, squared_lengths
-from rbfjax._points import Points, is_traced, place
+from rbfjax._points import Points, is_traced, library_for, place
 
 _MOST_POINTS_FOR_ALL_PAIRS = 200_000
 
@@ -45,7 +45,7 @@ def estimate_width(x: ArrayLike, rule: str = "mean_distance") -> Array:
 
 def box_width(points: Any) -> Any:
     """The "box" rule, in NumPy unless the points (n, d) are traced."""
-    numpy: Any = jnp if is_traced(points) else np
+    numpy = library_for(points)
     edges = numpy.ptp(points, axis=0)
     # Logarithms, because the volume itself overflows in many dimensions.
     log_volume = numpy.log(numpy.where(edges > 0, edges, 1)).sum()

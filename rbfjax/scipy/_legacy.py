@@ -14,7 +14,7 @@ from rbfjax._columns import from_columns, to_columns
 from rbfjax._dense import Dense
 from rbfjax._fitting.exact import tolerance
 from rbfjax._kernels import KERNELS
-from rbfjax._points import is_traced, matmul, place
+from rbfjax._points import is_traced, library_for, matmul, place
 from rbfjax._select.widths import box_width
 from rbfjax._solve import factorize
 from rbfjax._status import Status
@@ -163,7 +163,7 @@ class Rbf:
 
 
 def _stack(axes: list[Any]) -> Any:
-    return jnp.stack(axes) if is_traced(axes) else np.stack(axes)
+    return library_for(axes).stack(axes)
 
 
 def _spelled(function: Any) -> Any:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,7 +14,7 @@ from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.repeats import label_rows
 from rbfjax._local.batches import in_batches
 from rbfjax._pairs import offsets_between, squared_lengths
-from rbfjax._points import Points, is_traced
+from rbfjax._points import Points, is_traced, library_for
 from rbfjax._solve import Way
 from rbfjax.scipy._system import checked, solve
 
@@ -46,7 +45,7 @@ def interpolate_nearby(
         models, ranks = jax.tree.map(lambda leaf, which=which: leaf[which], (models, ranks))
         columns = _in_batches(_evaluate_each, (), (models, queries), cost=count)
         parts.append(checked(columns, models.code, ranks, models.tail.shape[1]))
-    return (jnp if is_traced(parts) else np).concatenate(parts)
+    return library_for(parts).concatenate(parts)
 
 
 @jax.jit(static_argnums=2)
@@ -61,7 +60,7 @@ def _nearest(queries: Points, points: Points, count: int) -> Array:
 
 def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
     """A setting and values for each row of `nearest`, on a leading axis."""
-    numpy: Any = jnp if is_traced(setting, values, nearest) else np
+    numpy = library_for(setting, values, nearest)
     points, smoothing, values = jax.tree.map(
         lambda leaf: numpy.asarray(leaf)[nearest], (setting.points, setting.smoothing, values)
     )
