@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks._harness import ROOT, in_new_process
-from rbfjax._files import atomic_write
+from rbfjax._host.paths import atomic_write
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 TOPICS = ("main_job", "dense", "sizes", "scale", "uneven", "choosing", "training", "compression")

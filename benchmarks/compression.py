@@ -26,7 +26,7 @@ from benchmarks._harness import (
 )
 from benchmarks.dense import step_seconds
 from rbfjax import terrain
-from rbfjax._codec._voids import fill_voids
+from rbfjax._files.codec.voids import fill_voids
 
 TILES = [
     "N42E001.hgt.zip",

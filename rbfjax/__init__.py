@@ -1,20 +1,20 @@
 """Radial basis function interpolation and approximation in JAX."""
 
 from rbfjax import plot, scipy, terrain
-from rbfjax._dense import from_weights
-from rbfjax._factorize import factorize
+from rbfjax._choosing.folds import make_folds
+from rbfjax._choosing.k_fold import kfold_residuals
+from rbfjax._choosing.leave_one_out import loo_residuals
+from rbfjax._choosing.validation_map import validation_map
+from rbfjax._choosing.widths import estimate_width
+from rbfjax._files.saving import load, save
 from rbfjax._fit import fit
-from rbfjax._hermite import fit_hermite
-from rbfjax._io import load, save
-from rbfjax._model import Model, evaluate, gradient, hessian
-from rbfjax._sampling import hammersley
-from rbfjax._select.folds import make_folds
-from rbfjax._select.k_fold import kfold_residuals
-from rbfjax._select.leave_one_out import loo_residuals
-from rbfjax._select.validation_map import validation_map
-from rbfjax._select.widths import estimate_width
+from rbfjax._fitting.hermite import fit_hermite
+from rbfjax._fitting.solver import factorize
+from rbfjax._models.dense import from_weights
+from rbfjax._models.model import Model, evaluate, gradient, hessian
+from rbfjax._models.status import Status
+from rbfjax._numerics.hammersley import hammersley
 from rbfjax._sphere import fit_sphere
-from rbfjax._status import Status
 from rbfjax._training.descent import train_state, train_step
 from rbfjax._training.placement import place_centers
 from rbfjax._training.train import train

@@ -1,61 +1,21 @@
-"""Longitude and latitude on the whole sphere, fitted as points on a ball in three dimensions.
+"""The front door for data on a sphere."""
 
-Straight distances through the ball keep every kernel definite, which great-circle ones do not.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rbfjax._arrays import as_points, name_rows
-from rbfjax._fit import fit_problem, reported
-from rbfjax._jets import Jet, jet_by_autodiff
-from rbfjax._model import Model
-from rbfjax._options import check_method
-from rbfjax._points import HIGHEST, Points, is_traced
-from rbfjax._polynomial import exponents
-from rbfjax._select.search import automatic, fit_with_care, settle
-from rbfjax._status import Status
-from rbfjax._wrapper import Wrapper
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class Spherical(Wrapper):
-    """A function of (longitude, latitude) in degrees: `inner` at that point of the unit sphere."""
-
-    inner: Model
-
-    @property
-    def dimension(self) -> int:
-        return 2
-
-    @property
-    def bounds(self) -> np.ndarray:
-        return np.array([-180.0, -90.0, 180.0, 90.0])
-
-    def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
-        place = jet_by_autodiff(_on_sphere, queries.minus(0), order)
-        inner = self.inner._jet(Points(place[0]), order, reversible)
-
-        def contract(rule: str, *terms: Any) -> Any:
-            return jnp.einsum(rule, *terms, precision=HIGHEST)
-
-        jet = [inner[0]]
-        if order >= 1:
-            jet.append(contract("nci,nia->nca", inner[1], place[1]))
-        if order >= 2:
-            bend = contract("ncij,nia,njb->ncab", inner[2], place[1], place[1])
-            jet.append(bend + contract("nci,niab->ncab", inner[1], place[2]))
-        return tuple(jet)
-
-    def _placed(self) -> Self:
-        return replace(self, inner=self.inner._placed())
+from rbfjax._choosing.search import fit_with_care, settle
+from rbfjax._fitting.methods import fit_problem, reported
+from rbfjax._kernels.polynomial import exponents
+from rbfjax._models.spherical import Spherical, on_sphere
+from rbfjax._models.status import Status
+from rbfjax._numerics.arrays import as_points, name_rows
+from rbfjax._numerics.options import automatic, check_method
+from rbfjax._numerics.points import is_traced
 
 
 def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
@@ -88,30 +48,19 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
 def _as_places(name: str, given: Any) -> Any:
     degrees = as_points(name, given, 2)
     if is_traced(degrees):
-        return _on_sphere(degrees)
+        return on_sphere(degrees)
     beyond = np.flatnonzero((abs(degrees[:, 1]) > 90) | np.isinf(degrees[:, 0]))
     if len(beyond):
         raise ValueError(
             f"{name} is {degrees[beyond[0]].tolist()} in {name_rows(beyond)}, which is off the "
             "globe; give longitude first, then a latitude from -90 to 90 degrees"
         )
-    places = _on_sphere(degrees)
+    places = on_sphere(degrees)
     if np.ma.is_masked(given):
         return np.ma.array(
             places, mask=np.ma.getmaskarray(given).any(1, keepdims=True).repeat(3, 1)
         )
     return places
-
-
-def _on_sphere(degrees: Any) -> Any:
-    """Unit vectors (n, 3), exactly equal for every way to write a pole or the date line."""
-    numpy: Any = np if isinstance(degrees, np.ndarray) else jnp
-    longitude, latitude = degrees[:, 0], degrees[:, 1]
-    longitude = numpy.radians(longitude - 360 * numpy.floor(longitude / 360 + 0.5))
-    from_pole = 90 - numpy.where(latitude < 0, -latitude, latitude)
-    across = numpy.sin(numpy.radians(from_pole)) * numpy.where(from_pole < 0, numpy.nan, 1)
-    up = numpy.sin(numpy.radians(latitude))
-    return numpy.stack([across * numpy.cos(longitude), across * numpy.sin(longitude), up], axis=1)
 
 
 def _span_the_sphere(points: np.ndarray, degree: int) -> bool:

@@ -1,5 +1,5 @@
 """The `rbfjax` command."""
 
-from rbfjax._cli._process import main
+from rbfjax._cli.process import main
 
 __all__ = ["main"]

@@ -1,1 +1,1 @@
-"""From data to a model: checks and merging on the host, then a compiled solve."""
+"""From data to a model: a problem and its checks, then a file or folder for each method."""

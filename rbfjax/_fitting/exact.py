@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._arrays import in_precision
-from rbfjax._columns import from_columns, to_columns
-from rbfjax._compile import tuned_jit
-from rbfjax._dense import Dense
 from rbfjax._fitting.problem import Problem
-from rbfjax._kernels import KernelLike, find_kernel
-from rbfjax._pairs import kernel_matrix, offsets_between, squared_lengths
-from rbfjax._points import Points, is_traced, matmul, metric_of, place, stretch
-from rbfjax._polynomial import monomials, orthonormalizer
-from rbfjax._solve import System, Way, factorize
-from rbfjax._status import Status
+from rbfjax._kernels.pairs import kernel_matrix, offsets_between, squared_lengths
+from rbfjax._kernels.polynomial import monomials, orthonormalizer
+from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._kernels.system import System, Way, factorize
+from rbfjax._models.dense import Dense
+from rbfjax._models.status import Status
+from rbfjax._numerics.arrays import in_precision
+from rbfjax._numerics.columns import from_columns, to_columns
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place, stretch
 
 
 @jax.tree_util.register_dataclass

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._arrays import in_precision
-from rbfjax._blocks import into_blocks, sum_blocks
-from rbfjax._columns import to_columns
-from rbfjax._compile import tuned_jit
-from rbfjax._dense import Dense
 from rbfjax._fitting.exact import Setting, tolerance
 from rbfjax._fitting.problem import Problem
-from rbfjax._kernels import find_kernel
-from rbfjax._pairs import kernel_matrix
-from rbfjax._points import Points, is_traced, matmul, metric_of, place
-from rbfjax._status import Status
+from rbfjax._kernels.pairs import kernel_matrix
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import Dense
+from rbfjax._models.status import Status
+from rbfjax._numerics.arrays import in_precision
+from rbfjax._numerics.blocks import sum_blocks
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place
+from rbfjax._numerics.rows import into_blocks
 
 _LEAST_BLOCK_ROWS = 8192
 

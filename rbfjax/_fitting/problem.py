@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from rbfjax._arrays import as_array, as_points, require_finite, rows_where, working_dtype
-from rbfjax._kernels import KernelLike, find_kernel
-from rbfjax._options import (
+from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._numerics.arrays import as_array, as_points, require_finite, rows_where, working_dtype
+from rbfjax._numerics.options import (
     check_choice,
     check_degree,
     check_scale,
     check_smoothing,
     require_smoothing,
 )
-from rbfjax._points import is_traced, metric_of, stretch
+from rbfjax._numerics.points import is_traced, metric_of, stretch
 
 
 @dataclass(frozen=True, eq=False)

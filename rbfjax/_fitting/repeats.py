@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from rbfjax._columns import to_columns
-from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._fitting.problem import Problem
-from rbfjax._points import is_traced, library_for, place
-from rbfjax._status import warn
+from rbfjax._host.warnings import warn
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.neighbours import search_tree, workers_for
+from rbfjax._numerics.points import is_traced, library_for, place
 
 # Near repeats are judged against the distance to this neighbour, and are at most this share of it.
 _NEIGHBOURS_AROUND = 32

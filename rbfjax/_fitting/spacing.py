@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._blocks import map_blocks
-from rbfjax._fitting.neighbours import search_tree, workers_for
 from rbfjax._fitting.problem import Problem
-from rbfjax._kernels import KernelLike, find_kernel
-from rbfjax._pairs import offsets_between, squared_lengths
-from rbfjax._points import Points, is_traced, library_for
+from rbfjax._kernels.pairs import offsets_between, squared_lengths
+from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._numerics.blocks import map_blocks
+from rbfjax._numerics.neighbours import search_tree, workers_for
+from rbfjax._numerics.points import Points, is_traced, library_for
 
 
 def default_epsilon(kernel: KernelLike, points: Any) -> Any:

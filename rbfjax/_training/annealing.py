@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._dense import Dense
-from rbfjax._kernels import find_kernel
-from rbfjax._points import Points, metric_of, stretch
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.points import Points, metric_of, stretch
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.linear import LINEAR
 from rbfjax._training.loop import choose

@@ -8,11 +8,11 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbfjax._compile import tuned_jit
-from rbfjax._dense import Dense
-from rbfjax._points import Points
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import Points
+from rbfjax._training.checks import PARTS, check_model, check_trainable
 from rbfjax._training.frame import Frame, Parameters, model_of, survey
-from rbfjax._training.options import PARTS, check_model, check_trainable
 from rbfjax._training.samples import Loss, Samples, gather
 from rbfjax._training.slopes import loss_and_slopes, scaled_loss
 

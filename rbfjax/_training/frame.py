@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._columns import from_columns, to_columns
-from rbfjax._compile import tuned_jit
-from rbfjax._dense import Dense
 from rbfjax._fitting.spacing import typical_spacing
-from rbfjax._kernels import find_kernel
-from rbfjax._pairs import kernel_matrix
-from rbfjax._points import Points, is_traced, matmul, metric_of, stretch
-from rbfjax._polynomial import monomials, substitute
+from rbfjax._kernels.pairs import kernel_matrix
+from rbfjax._kernels.polynomial import monomials, substitute
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.columns import from_columns, to_columns
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, stretch
 from rbfjax._training.samples import Samples, mean_square
 
 # An entry for each trainable part. Centres are moves from the start, in strides; epsilon is the

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from rbfjax._columns import to_columns
-from rbfjax._compile import tuned_jit
 from rbfjax._fitting.least_squares import reduce_rows
-from rbfjax._points import Points, matmul
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import Points, matmul
 from rbfjax._training.frame import Frame, Parameters, basis_functions, tail_values
 from rbfjax._training.samples import Samples
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._compile import tuned_jit
-from rbfjax._progress import progress_bar
+from rbfjax._host.progress import progress_bar
+from rbfjax._numerics.compile import tuned_jit
 from rbfjax._training.frame import Parameters
 from rbfjax._training.samples import Loss, Samples, draw, measure
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbfjax._arrays import as_points, require_finite
-from rbfjax._options import check_choice
-from rbfjax._points import is_traced
-from rbfjax._sampling import hammersley
-from rbfjax._training.options import check_count, check_key
+from rbfjax._numerics.arrays import as_points, require_finite
+from rbfjax._numerics.hammersley import hammersley
+from rbfjax._numerics.options import check_choice
+from rbfjax._numerics.points import is_traced
+from rbfjax._training.checks import check_count, check_key
 
 # K-means needs only so many points a centre, and so many rounds, to be as good a start as any.
 _POINTS_A_CLUSTER, _ROUNDS = 64, 20

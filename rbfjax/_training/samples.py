@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._arrays import as_array, as_points, in_precision, name_rows, require_finite
-from rbfjax._autodiff import differentiable_jet
-from rbfjax._columns import to_columns
-from rbfjax._dense import Dense
 from rbfjax._fitting.problem import pose
-from rbfjax._points import Points, is_traced
-from rbfjax._sharding import layout_of
+from rbfjax._models.autodiff import differentiable_jet
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.arrays import as_array, as_points, in_precision, name_rows, require_finite
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.points import Points, is_traced
+from rbfjax._numerics.sharding import layout_of
 
 # A user's loss: (model, x, y) to one number, or to an array with a row a sample.
 Loss = Callable[[Dense, Array, Array], Any]

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._blocks import CPU_BLOCK, into_blocks, with_budget
-from rbfjax._columns import to_columns
-from rbfjax._dense import Dense
-from rbfjax._kernels import find_kernel
-from rbfjax._pairs import offsets_between, radial_jet, squared_lengths
-from rbfjax._points import Points, matmul, metric_of
-from rbfjax._sharding import layout_of, on_each_shard
+from rbfjax._kernels.pairs import offsets_between, radial_jet, squared_lengths
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.blocks import CPU_BLOCK, with_budget
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.points import Points, matmul, metric_of
+from rbfjax._numerics.rows import into_blocks
+from rbfjax._numerics.sharding import layout_of, on_each_shard
 from rbfjax._training.frame import Frame, Parameters, tail_values
 from rbfjax._training.samples import Loss, Samples, mean_square, measure
 

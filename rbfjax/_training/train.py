@@ -11,14 +11,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.typing import ArrayLike
 
-from rbfjax._dense import Dense
-from rbfjax._points import is_traced
-from rbfjax._sharding import layout_of
-from rbfjax._status import warn
+from rbfjax._host.warnings import warn
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.sharding import layout_of
+from rbfjax._training.checks import PARTS, check_count, check_key, check_model, check_trainable
 from rbfjax._training.frame import is_far, model_of, survey
 from rbfjax._training.loop import Ending, Outcome, Plan
-from rbfjax._training.methods import Method, choose_method
-from rbfjax._training.options import PARTS, check_count, check_key, check_model, check_trainable
+from rbfjax._training.optimizers import Method, choose_method
 from rbfjax._training.samples import Loss, Samples, gather, in_spatial_order
 
 _LEAST_PATIENCE = 20

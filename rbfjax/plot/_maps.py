@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from rbfjax._extras import require
-from rbfjax._model import Model, gradient
+from rbfjax._host.extras import require
+from rbfjax._models.model import Model, gradient, model_bounds
 from rbfjax.terrain import Raster, metres_per_unit, rasterize
-from rbfjax.terrain._gridding import as_heights, bounds_of, checked_bounds, model_bounds
+from rbfjax.terrain._gridding import as_heights, bounds_of, checked_bounds
 from rbfjax.terrain._raster import step
 
 if TYPE_CHECKING:

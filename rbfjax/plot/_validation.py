@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rbfjax._extras import require
-from rbfjax._select.validation_map import ValidationMap
+from rbfjax._choosing.validation_map import ValidationMap
+from rbfjax._host.extras import require
 from rbfjax.plot._maps import _new_axes
 
 if TYPE_CHECKING:

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rbfjax._arrays import in_precision
-from rbfjax._columns import from_columns
-from rbfjax._kernels import KERNELS
-from rbfjax._points import is_traced
-from rbfjax._polynomial import count_terms, exponents
-from rbfjax._status import warn
-from rbfjax.scipy._neighbors import interpolate_nearby
-from rbfjax.scipy._system import (
+from rbfjax._host.warnings import warn
+from rbfjax._kernels.polynomial import count_terms, exponents
+from rbfjax._kernels.radial import KERNELS
+from rbfjax._numerics.arrays import in_precision
+from rbfjax._numerics.columns import from_columns
+from rbfjax._numerics.points import is_traced
+from rbfjax.scipy._lenient import (
     as_double,
     checked,
     like_input,
@@ -26,6 +25,7 @@ from rbfjax.scipy._system import (
     way_for,
     widest_dtype,
 )
+from rbfjax.scipy._neighbors import interpolate_nearby
 
 _SHAPELESS = ("linear", "thin_plate_spline", "cubic", "quintic")
 _KERNELS = (*_SHAPELESS, "multiquadric", "inverse_multiquadric", "inverse_quadratic", "gaussian")

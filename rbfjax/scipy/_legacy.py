@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._arrays import in_precision
-from rbfjax._blocks import CPU_BLOCK, map_blocks
-from rbfjax._columns import from_columns, to_columns
-from rbfjax._dense import Dense
+from rbfjax._choosing.widths import box_width
 from rbfjax._fitting.exact import tolerance
-from rbfjax._kernels import KERNELS
-from rbfjax._points import is_traced, library_for, matmul, place
-from rbfjax._select.widths import box_width
-from rbfjax._solve import factorize
-from rbfjax._status import Status
-from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
-from rbfjax.scipy._system import (
+from rbfjax._kernels.radial import KERNELS
+from rbfjax._kernels.system import factorize
+from rbfjax._models.dense import Dense
+from rbfjax._models.status import Status
+from rbfjax._numerics.arrays import in_precision
+from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
+from rbfjax._numerics.columns import from_columns, to_columns
+from rbfjax._numerics.points import is_traced, library_for, matmul, place
+from rbfjax.scipy._lenient import (
     SINGULAR,
     as_double,
     checked,
@@ -30,6 +29,7 @@ from rbfjax.scipy._system import (
     way_for,
     widest_dtype,
 )
+from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
 
 # Each function is one of our kernels times a sign.
 _FUNCTIONS = {

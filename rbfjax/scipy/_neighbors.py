@@ -7,16 +7,18 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._autodiff import differentiable_jet
-from rbfjax._blocks import count_rows, map_blocks
-from rbfjax._dense import Dense
 from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.repeats import label_rows
-from rbfjax._local.batches import in_batches
-from rbfjax._pairs import offsets_between, squared_lengths
-from rbfjax._points import Points, is_traced, library_for
-from rbfjax._solve import Way
-from rbfjax.scipy._system import checked, solve
+from rbfjax._kernels.pairs import offsets_between, squared_lengths
+from rbfjax._kernels.system import Way
+from rbfjax._models.autodiff import differentiable_jet
+from rbfjax._models.dense import Dense
+from rbfjax._numerics.batches import compiled_in_batches
+from rbfjax._numerics.blocks import map_blocks
+from rbfjax._numerics.neighbours import workers_for
+from rbfjax._numerics.points import Points, is_traced, library_for
+from rbfjax._numerics.rows import count_rows
+from rbfjax.scipy._lenient import checked, solve
 
 _MOST_ENTRIES_IN_A_BATCH = 2**19
 _MOST_NEIGHBOURS_AT_ONCE = 2**22
@@ -33,7 +35,8 @@ def interpolate_nearby(
         chunk = points[start : start + step]
         queries = Points.split(chunk, setting.origin.dtype)
         if is_searchable:
-            nearest = np.sort(tree.query(chunk, count, workers=-1)[1].reshape(len(chunk), count))
+            found = tree.query(chunk, count, workers=workers_for(chunk))[1]
+            nearest = np.sort(found.reshape(len(chunk), count))
             # Queries with the same neighbours share a solve.
             which = label_rows(nearest)
             nearest = nearest[np.unique(which, return_index=True)[1]]
@@ -80,7 +83,7 @@ def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
     size = 1
     while size < count_rows(rows) and 4 * size * cost <= _MOST_ENTRIES_IN_A_BATCH:
         size *= 4
-    return in_batches(function, static, (), rows, size)
+    return compiled_in_batches(function, static, (), rows, size)
 
 
 def _solve_each(way: Way | None, _: Any, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._elementary import reciprocal, root
-from rbfjax._points import is_traced
+from rbfjax._kernels.elementary import reciprocal, root
+from rbfjax._numerics.points import is_traced
 
 Norm = Callable[[Array, Array], Array]
 

@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from rbfjax._arrays import as_array
-from rbfjax._codec import _targets
-from rbfjax._codec._header import LARGEST_HEIGHT, MAX_CELLS
-from rbfjax._codec._tile import Tile
-from rbfjax._extras import require
-from rbfjax._files import PathLike, atomic_write, writable
-from rbfjax._lattice import Grid
-from rbfjax._progress import progress_bar
-from rbfjax.terrain import _store
+from rbfjax._files.codec import targets
+from rbfjax._files.codec.header import LARGEST_HEIGHT, MAX_CELLS
+from rbfjax._files.codec.report import TileReport
+from rbfjax._files.codec.tile import Tile
+from rbfjax._files.database import store
+from rbfjax._files.database.seams import Neighbour, borrow
+from rbfjax._host.extras import require
+from rbfjax._host.paths import PathLike, atomic_write, writable
+from rbfjax._host.progress import progress_bar
+from rbfjax._models.lattice import Grid
+from rbfjax._numerics.arrays import as_array
 from rbfjax.terrain._ground import is_geographic, metres_per_unit
 from rbfjax.terrain._raster import Raster, read, step
-from rbfjax.terrain._report import TileReport
-from rbfjax.terrain._seams import Neighbour, borrow
 
 _DATABASE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 _DEFAULT_BYTES_PER_CELL = 0.06  # 3% of int16
@@ -63,7 +63,7 @@ def compress(
     _check_target(size=size, rmse=rmse, max_error=max_error)
     require("constriction", "terrain")
     inputs, target = _listed(sources), writable(path)
-    exists = _store.is_sqlite(target)
+    exists = store.is_sqlite(target)
     is_database = exists or len(inputs) > 1 or Path(path).suffix.lower() in _DATABASE_SUFFIXES
     for _, source in inputs:
         if not isinstance(source, Raster) and os.path.realpath(source) == str(target):
@@ -75,8 +75,8 @@ def compress(
             tile = _compressed(
                 name, source, chain(companions, _stored(target)), size, rmse, max_error
             )
-            if is_database or _store.is_sqlite(target):
-                _store.add(target, name, tile)
+            if is_database or store.is_sqlite(target):
+                store.add(target, name, tile)
             else:
                 with atomic_write(target) as temporary:
                     temporary.write_bytes(tile.header.pack() + tile.data)
@@ -119,19 +119,19 @@ def _surveyed(inputs: list[tuple[str, Input]], database: Path | None) -> list[Ne
             warnings.simplefilter("ignore")  # they come when it is compressed
             return _checked(name, source)
 
-    systems = [(str(database), e.header.crs) for e in _store.entries(database)] if database else []
+    systems = [(str(database), e.header.crs) for e in store.entries(database)] if database else []
     neighbours: list[Neighbour] = []
     for name, source in inputs:
         _, grid, crs = reread(name, source)
         systems.append((name, crs))
-        _store.require_same_crs(name, crs, *systems[0])
+        store.require_same_crs(name, crs, *systems[0])
         neighbours.append((grid, partial(lambda *given: reread(*given)[0], name, source)))
     return neighbours
 
 
 def _stored(path: Path) -> Iterator[Neighbour]:
-    for entry in _store.entries(path) if _store.is_sqlite(path) else ():
-        yield entry.header.grid, partial(_store.heights, path, entry)
+    for entry in store.entries(path) if store.is_sqlite(path) else ():
+        yield entry.header.grid, partial(store.heights, path, entry)
 
 
 def _checked(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
@@ -170,16 +170,16 @@ def _compressed(
     with _about(name):
         in_degrees = _is_in_degrees(crs)
         values = borrow(values, grid, neighbours, 360 if in_degrees else None)
-        prepared = _targets.prepare(values, grid, crs, in_degrees)
+        prepared = targets.prepare(values, grid, crs, in_degrees)
         del values
         if rmse is not None:
-            tile = _targets.to_rmse(prepared, float(rmse))
+            tile = targets.to_rmse(prepared, float(rmse))
         elif max_error is not None:
-            tile = _targets.to_max_error(prepared, float(max_error))
+            tile = targets.to_max_error(prepared, float(max_error))
         else:
             usual = int(_DEFAULT_BYTES_PER_CELL * grid.rows * grid.columns)
             usual = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
-            tile = _targets.to_size(prepared, usual if size is None else int(size))
+            tile = targets.to_size(prepared, usual if size is None else int(size))
     return Tile(replace(tile.header, voids=voids), tile.data)
 
 

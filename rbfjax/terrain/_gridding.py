@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from jax.typing import ArrayLike
 
-from rbfjax._batches import batches
-from rbfjax._model import Model
+from rbfjax._models.model import Model
+from rbfjax._numerics.batches import with_progress
 from rbfjax.terrain._raster import MAX_CELLS, Raster, cell_points, step
 
 
@@ -35,7 +35,7 @@ def rasterize(
     def heights(cells: np.ndarray) -> np.ndarray:
         return as_heights(model(cell_points(east, north, cells)), cells.shape)
 
-    values = np.concatenate(list(batches(heights, east.size * north.size, progress=progress)))
+    values = np.concatenate(list(with_progress(heights, east.size * north.size, show=progress)))
     values = values.astype(float, copy=False).reshape(len(north), len(east))
     return Raster(values, east, north, crs or getattr(model, "crs", None))
 
@@ -89,13 +89,3 @@ def bounds_of(raster: Raster) -> tuple[float, ...]:
     dx, dy = abs(step(raster.x)) / 2, abs(step(raster.y)) / 2
     edges = raster.x.min() - dx, raster.y.min() - dy, raster.x.max() + dx, raster.y.max() + dy
     return tuple(map(float, edges))
-
-
-def model_bounds(model: Model) -> tuple[float, ...] | None:
-    """The lowest and then the highest coordinates that a model was made for, if it knows them."""
-    if hasattr(model, "bounds"):
-        return tuple(map(float, model.bounds))
-    centers = np.asarray(getattr(model, "centers", ()), float)
-    if centers.ndim != 2 or len(centers) < 2:
-        return None
-    return (*centers.min(axis=0).tolist(), *centers.max(axis=0).tolist())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rbfjax._extras import require
+from rbfjax._host.extras import require
 
 _EQUATOR_RADIUS = 6_378_137.0  # WGS 84
 _ECCENTRICITY_SQUARED = 6.694379990141e-3

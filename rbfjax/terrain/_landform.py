@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbfjax._model import Model, gradient, hessian
+from rbfjax._models.model import Model, gradient, hessian
 from rbfjax.terrain._ground import metres_per_unit
 
 Crs = str | None | EllipsisType

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rbfjax._extras import require
-from rbfjax._files import PathLike, atomic_write, readable
+from rbfjax._host.extras import require
+from rbfjax._host.paths import PathLike, atomic_write, readable
 from rbfjax.terrain._ground import checked_crs
 from rbfjax.terrain._srtm import is_tile, unpack_tile
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rbfjax._extras import require
-from rbfjax._sampling import hammersley
+from rbfjax._host.extras import require
+from rbfjax._numerics.hammersley import hammersley
 from rbfjax.terrain._raster import Raster, cell_points
 
 

@@ -1,0 +1,1 @@
+"""Validation, and the search that settles options given as "auto"."""

@@ -1,0 +1,100 @@
+"""Validation error over a whole grid of widths and amounts of smoothing."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from rbfjax._choosing.folds import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
+from rbfjax._choosing.search import require_concrete, require_enough
+from rbfjax._choosing.spectrum import Spectrum, sweep, weakness
+from rbfjax._choosing.subsets import Places, Subsets
+from rbfjax._fitting.problem import pose
+from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._numerics.arrays import as_array
+from rbfjax._numerics.options import check_epsilon, require_smoothing
+
+
+class ValidationMap(NamedTuple):
+    epsilon: np.ndarray  # (e,)
+    smoothing: np.ndarray  # (s,)
+    error: np.ndarray  # (e, s), in the units of y; NaN where the system is too ill-conditioned.
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The `epsilon` and `smoothing` of least error, as options for `fit`."""
+        if np.isnan(self.error).all():
+            raise ValueError("the whole map is ill-conditioned; try larger epsilon or smoothing")
+        row, column = np.unravel_index(np.nanargmin(self.error), self.error.shape)
+        return {"epsilon": float(self.epsilon[row]), "smoothing": float(self.smoothing[column])}
+
+
+def validation_map(
+    x: Any,
+    y: ArrayLike,
+    *,
+    kernel: KernelLike = "thin_plate_spline",
+    epsilon: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
+    score: ArrayLike | str = "loo",
+    degree: int | None = None,
+    scale: ArrayLike | None = None,
+    missing: str = "raise",
+) -> ValidationMap:
+    """The RMS validation error for each of `epsilon` (e,) with each of `smoothing` (s,).
+
+    The result has `.epsilon`, `.smoothing`, `.error` (e, s) and `.best`. Either list defaults to a
+    wide range. Each epsilon costs one eigendecomposition, and smoothing is swept from that.
+    `score` and the other options are as in `fit`. Repeats of a point are left out together, and
+    above 2,000 points the error is that within sample neighbourhoods.
+
+    >>> x = np.linspace(0, 3, 12)
+    >>> errors = validation_map(x, np.sin(x), kernel="gaussian", epsilon=[1, 9], smoothing=[0, 1])
+    >>> errors.best
+    {'epsilon': 1.0, 'smoothing': 0.0}
+    """
+    problem = pose(x, y, kernel=kernel, degree=degree, scale=scale, missing=missing)
+    require_concrete("validation_map", problem, epsilon, smoothing)
+    scoring, places = check_score(score, len(x)), Places.of(problem)
+    require_enough(places.problem, problem.degree)
+    if scoring.is_likelihood and not find_kernel(kernel).is_definite(
+        problem.degree, problem.x.shape[1]
+    ):
+        raise ValueError("this kernel and degree have no likelihood; use score='loo'")
+    folds = scoring.rows_of_folds(places.problem.rows)
+    # Scaled to about 1, values of any size can be squared in float32.
+    unit = float(np.abs(problem.y).max()) or 1.0
+
+    def spectrum(epsilon: Any) -> Spectrum:
+        return subsets.spectrum(kernel, problem.degree, epsilon, problem.scale)
+
+    with jax.core.eval_context():
+        subsets = Subsets.of(places, MOST_POINTS_TO_VALIDATE_WHOLE, problem.degree, unit)
+        usual = default_epsilon(kernel, problem.stretched(problem.x))
+        if epsilon is None:
+            has_shape = find_kernel(kernel).reach is not None
+            epsilon = usual * 2 ** np.linspace(-5, 2, 22) if has_shape else usual
+        epsilons = _as_list("epsilon", epsilon)
+        check_epsilon(epsilons, len(epsilons))
+        if smoothing is None:
+            smoothing = spectrum(np.median(epsilons)).size.max() * np.logspace(-10, 2, 37)
+        smoothings = _as_list("smoothing", smoothing)
+        require_smoothing(smoothings)
+
+        def errors(spectrum: Spectrum) -> np.ndarray:
+            scores = sweep(spectrum, smoothings.astype(problem.dtype), folds, scoring.is_likelihood)
+            is_sound = weakness(spectrum, smoothings) <= 1
+            return np.where(is_sound, unit * np.asarray(scores.error, float), np.nan)
+
+        return ValidationMap(
+            epsilons, smoothings, np.stack([errors(spectrum(e)) for e in epsilons])
+        )
+
+
+def _as_list(name: str, values: Any) -> np.ndarray:
+    array = np.atleast_1d(as_array(name, values)).astype(float)
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"{name} must list the values to try, not have shape {array.shape}")
+    return array

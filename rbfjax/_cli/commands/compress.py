@@ -1,0 +1,23 @@
+"""`rbfjax compress`."""
+
+import argparse
+import os
+
+from rbfjax import terrain
+from rbfjax._cli.outputs import check_outputs
+from rbfjax._cli.text import show
+
+
+def compress(options: argparse.Namespace) -> None:
+    check_outputs([options.output], options.sources)
+    reports = terrain.compress(
+        options.sources,
+        options.output,
+        size=options.bytes,
+        rmse=options.rmse,
+        max_error=options.max_error,
+        progress=True,
+    )
+    for report in reports:
+        show("tile", report)
+    show("wrote", f"{options.output} ({os.path.getsize(options.output):,} bytes)")

@@ -1,0 +1,94 @@
+"""`rbfjax fit`."""
+
+import argparse
+import os
+import re
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import rbfjax
+from rbfjax import terrain
+from rbfjax._cli.commands.info import describe
+from rbfjax._cli.outputs import check_outputs
+from rbfjax._cli.picture import check_picture, draw
+from rbfjax._cli.survey import Survey, read_survey
+from rbfjax._cli.text import figure, show
+from rbfjax._files.saving import write_model
+from rbfjax._host.progress import busy
+from rbfjax._models.model import Model
+from rbfjax._numerics.batches import with_progress
+
+
+def fit(options: argparse.Namespace) -> None:
+    check_outputs([options.output, options.plot], [options.input])
+    if options.plot:
+        check_picture(options.plot)
+    survey = read_survey(options)
+    names = ("kernel", "epsilon", "smoothing", "degree", "method", "scale")
+    choices = {name: choice for name in names if (choice := vars(options)[name]) is not None}
+    fit_survey(survey, options.output, options.plot, **choices)
+
+
+def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -> Model:
+    """Fit and save a model, then report its error and draw it."""
+    started = time.perf_counter()
+    model = _fitted(survey, {"scale": survey.scale} | choices)
+    seconds = time.perf_counter() - started
+    # Saving comes before any report, so that a closed pipe cannot cost the user the files.
+    write_model(model, path, survey.metadata)
+    fitted = _predict(model, survey, voids=bool(picture))
+    if picture:
+        draw(picture, model, survey, fitted)
+
+    known = np.isfinite(survey.truth)
+    unit = "cells" if isinstance(survey.source, terrain.Raster) else "points"
+    names = f" ({', '.join(survey.metadata.columns)})" if survey.metadata.columns else ""
+    show("fitted", f"{len(survey.used):,} of {known.sum():,} {unit}{names} in {seconds:.1f} s")
+    if survey.ground != survey.metadata.crs and "scale" not in choices:
+        show("note", "the raster names no CRS and seems to be in degrees; --scale 1,1 says no")
+    show("model", describe(model))
+    known[survey.used] = False
+    errors = np.abs(fitted - survey.truth)[known if known.any() else survey.used]
+    show(
+        "error" if known.any() else "misfit",
+        f"RMSE {figure(np.sqrt(np.mean(errors**2)))}, largest {figure(errors.max())}, "
+        f"on the {len(errors):,} {unit} {'not used' if known.any() else 'fitted'}",
+    )
+    show("wrote", f"{path} ({os.path.getsize(path):,} bytes)")
+    if picture:
+        show("wrote", picture)
+    return model
+
+
+def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:
+    """The fit, whose warnings name lines of the file in place of rows of the sample."""
+    points, values = survey.places(survey.used), survey.truth[survey.used]
+    with (
+        busy(f"fitting {len(survey.used):,} points"),
+        warnings.catch_warnings(record=True) as log,
+    ):
+        model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
+    for doubt in log:
+        text = str(doubt.message)
+        warnings.warn(text if survey.lines is None else _by_line(text, survey.lines), stacklevel=2)
+    return model
+
+
+def _by_line(message: str, lines: np.ndarray) -> str:
+    def renumbered(rows: re.Match[str]) -> str:
+        return "lines" + re.sub(r"\d+", lambda row: str(lines[int(row[0])]), rows[1])
+
+    return re.sub(r"\brows( \d+(?:, \d+|, \.\.\.)* and \d+)", renumbered, message)
+
+
+def _predict(model: Model, survey: Survey, *, voids: bool) -> np.ndarray:
+    """The model at all the source's cells or rows, flat; unless `voids`, NaN at those."""
+    fitted = np.full(len(survey.truth), np.nan)
+    wanted = np.flatnonzero(voids | np.isfinite(survey.truth))
+    parts = with_progress(lambda rows: model(survey.places(wanted[rows])), len(wanted), show=True)
+    fitted[wanted] = np.concatenate(list(parts))
+    return fitted

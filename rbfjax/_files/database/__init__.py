@@ -1,0 +1,1 @@
+"""Many compressed tiles in one SQLite file, read as one model."""

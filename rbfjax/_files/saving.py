@@ -1,0 +1,125 @@
+"""Saving and loading models."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rbfjax._files import codec, container
+from rbfjax._files.container import DamagedFileError
+from rbfjax._files.database.tiles import open_database
+from rbfjax._files.metadata import Metadata
+from rbfjax._files.tree import UnknownPartError, decode, encode
+from rbfjax._host.paths import PathLike, readable
+from rbfjax._models.model import Model, model_bounds
+from rbfjax._numerics.columns import from_columns
+from rbfjax._numerics.points import Points
+
+_SQLITE_MAGIC = b"SQLite format 3\0"
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a model to a file, whole or not at all. The file holds numbers and names, and no code.
+
+    >>> import pathlib, tempfile, rbfjax
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "line.rbf")
+    >>> save(rbfjax.fit([0.0, 1.0, 2.0], [0.0, 2.0, 4.0]), path)
+    >>> print(f"{load(path)(1.5):.2f}")
+    3.00
+    """
+    write_model(model, path, Metadata())
+
+
+def load(path: PathLike) -> Model:
+    """Open a file written by `save`, `rbfjax fit` or `rbfjax compress`.
+
+    A float64 model becomes a float32 one when x64 is off, and keeps its coordinates' precision.
+    A file that is damaged, or from a newer rbfjax, raises `ValueError`. See `save` for an example.
+    """
+    return _read(path)[0]
+
+
+def write_model(model: Model, path: PathLike, metadata: Metadata) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must come from rbfjax, not be a {type(model).__name__}; call save(model, path)"
+        )
+    arrays: list[np.ndarray] = []
+    header = {"model": encode(model, arrays), "metadata": dataclasses.asdict(metadata)}
+    try:
+        _try_out(model)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"only a model that can be called can be saved, and {error}") from error
+    container.write(path, header, arrays)
+
+
+def read_model(path: PathLike) -> tuple[Model, Metadata]:
+    """A model and its metadata, with whatever the file leaves out taken from the model."""
+    model, stored = _read(path)
+    return model, Metadata(
+        stored.crs or getattr(model, "crs", None),
+        stored.bounds or model_bounds(model) or (),
+        stored.cell or getattr(model, "cell", ()),
+        stored.columns,
+    )
+
+
+def _read(path: PathLike) -> tuple[Model, Metadata]:
+    file = readable(path)
+    if not file.is_file():
+        raise ValueError(f"{path} is a device or a pipe; name an ordinary file")
+    with file.open("rb") as stream:
+        start = stream.read(len(_SQLITE_MAGIC))
+    if start and container.MAGIC.startswith(start[: len(container.MAGIC)]):
+        return _read_own(file)
+    if not start.startswith((codec.MAGIC, _SQLITE_MAGIC)):
+        raise ValueError(
+            f"{path} is {'not a model file' if start else 'empty'}; "
+            "rbfjax.save, rbfjax fit and rbfjax compress make model files"
+        )
+    model = open_database(file) if start == _SQLITE_MAGIC else codec.read_tile(file)
+    return model, Metadata()
+
+
+def _read_own(path: Path) -> tuple[Model, Metadata]:
+    header, data = container.read(path)
+    with _blaming(path):
+        model = decode(header["model"], data)
+        _try_out(model)
+        metadata = Metadata.from_json(header["metadata"], model.dimension)
+        try:
+            return model._placed(), metadata
+        except ValueError as error:
+            refusal = error  # of a sound model that does not fit into float32
+    raise ValueError(f"{path}: {refusal}")
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Once the checksum has matched, a fault means a foreign writer, and can be of any type."""
+    try:
+        yield
+    except UnknownPartError as error:
+        raise ValueError(f"{path} holds {error}, from a newer rbfjax; upgrade rbfjax") from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise DamagedFileError(path, f"its parts do not make a model ({reason})") from error
+
+
+def _try_out(model: Model) -> None:
+    """Trace one call, computing nothing, so that parts that do not fit together show up now."""
+    real = jax.dtypes.canonicalize_dtype(np.finfo(model.dtype).dtype)
+
+    def values(model: Model) -> jax.Array:
+        (columns,) = model._jet(Points(jnp.zeros((1, model.dimension), real)), 0, False)
+        return from_columns(columns, model.output_shape, model.dtype.kind == "c")
+
+    found = jax.eval_shape(values, model)
+    if found.dtype != jax.dtypes.canonicalize_dtype(model.dtype):
+        raise ValueError("the model's arrays differ in precision; cast them all to one")

@@ -1,0 +1,118 @@
+"""From a plan to the arrays of a local model whose patches are yet to be fitted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rbfjax._fitting.local.ordering import principal_frame
+from rbfjax._fitting.local.plan import PATCH_SIZES, Level, guard_directions
+from rbfjax._fitting.problem import Problem
+from rbfjax._kernels.polynomial import count_terms
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import Dense
+from rbfjax._models.local import simplex
+from rbfjax._models.local.lookup import build_table
+from rbfjax._models.local.patches import Local, Patches
+from rbfjax._numerics.points import Points
+
+# Points to a patch when they are spread evenly, by dimension, with some patches to spare.
+_POINTS_TO_A_PATCH = {1: 2.5, 2: 5.0, 3: 10.0}
+_LEVELS_IN_A_STEP = 8
+
+
+class Frame(NamedTuple):
+    """The coordinates that a plan is made in: stretched, centred and turned to principal axes."""
+
+    points: np.ndarray  # (n, d)
+    origin: np.ndarray  # (d,), in the data's coordinates.
+    axes: np.ndarray  # (d, d): from stretched offsets to this frame.
+    back: np.ndarray  # (d, d): a row of this frame, times it, is an offset in the data's.
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Frame":
+        stretched = problem.stretched(problem.x)
+        centre, axes = principal_frame(stretched)
+        scale = np.ones(len(centre)) if problem.scale is None else problem.scale
+        scale = np.diag(scale) if scale.ndim == 1 else scale
+        nearest = np.abs(stretched).sum(1).argmin()
+        origin = problem.x[nearest] + (centre - stretched[nearest]) @ scale.T
+        return cls((stretched - centre) @ axes.T, origin, axes, axes @ scale.T)
+
+
+def lay_out(
+    top: Dense,
+    given: Problem,
+    epsilon: Any,
+    points: Points,
+    frame: Frame,
+    levels: list[Level],
+    degree: int,
+) -> Local:
+    """A model with NumPy leaves. Its shapes are rounded up, so that like fits compile only once."""
+    dtype, dimension = given.dtype, len(frame.origin)
+    columns = np.prod(top.output_shape, dtype=int) * (2 if top.dtype.kind == "c" else 1)
+    count = sum(len(level.nodes) for level in levels)
+    capacity = int(len(given.x) / _POINTS_TO_A_PATCH[dimension]) + 256 if levels else 1
+    while capacity < count:
+        capacity += capacity // 2
+
+    def placed(coordinates: np.ndarray) -> Any:
+        split = Points.split(coordinates, dtype)
+        return Points(split.rounded) if points.residue is None else split
+
+    keys = np.zeros((capacity, 1 + dimension), np.int32)
+    anchors, standalone = np.zeros((capacity, dimension)), np.zeros(capacity, dtype)
+    centers = np.zeros((capacity, dimension, PATCH_SIZES[dimension]), dtype)
+    for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
+        keys[rows, 0], keys[rows, 1:] = depth + 1, level.nodes
+        anchors[rows] = frame.origin + level.positions @ frame.back
+        standalone[rows] = level.standalone
+        _place_centers(centers[rows], level, points, placed(anchors[rows]), frame)
+    slots, seed = build_table(keys[:count], capacity)
+
+    radii = np.ones((len(levels) // _LEVELS_IN_A_STEP + 1) * _LEVELS_IN_A_STEP)
+    radii[: len(levels)] = [level.radius for level in levels]
+    has_shape = find_kernel(given.kernel).power is None
+    anchors, origin = placed(anchors), Points.split(frame.origin, dtype)
+    patches: dict[str, Any] = {
+        "keys": keys.astype(dtype),
+        "anchors": anchors.rounded,
+        "anchor_residues": anchors.residue,
+        "centers": centers,
+        "weights": np.zeros((capacity, columns, PATCH_SIZES[dimension]), dtype),
+        "tails": np.zeros((capacity, count_terms(dimension, degree), columns), dtype),
+        "standalone": standalone,
+    }
+    rest = {
+        "slots": slots,
+        "seed": np.array(seed),
+        "origin": origin.rounded,
+        "origin_residue": origin.residue,
+        "lattices": simplex.skew(dimension) @ frame.axes / radii[:, None, None],
+        "epsilons": epsilon * np.ones_like(radii) if has_shape else 1 / radii,
+        "depth": np.array(len(levels)),
+        "box": np.stack([given.x.min(0), given.x.max(0)]),
+        "epsilon": epsilon,
+        "smoothing": given.smoothing.mean(),
+        "code": top.code,
+    }
+    return Local(top, Patches(**patches), **jax.tree.map(lambda leaf: leaf.astype(dtype), rest))
+
+
+def rows_of(levels: list[Level]) -> list[slice]:
+    """Where each level's patches stand in the model's arrays."""
+    ends = np.cumsum([len(level.nodes) for level in levels])
+    return [slice(end - len(level.nodes), end) for level, end in zip(levels, ends, strict=True)]
+
+
+def _place_centers(centers: Any, level: Level, points: Any, anchors: Any, frame: Frame) -> None:
+    for axis in range(centers.shape[1]):
+        # The very operations that a query goes through, so that a data point lands on its centre.
+        offsets = points.rounded[:, axis][level.stencils] - anchors.rounded[:, axis, None]
+        if points.residue is not None:
+            offsets += points.residue[:, axis][level.stencils] - anchors.residue[:, axis, None]
+        centers[:, axis] = np.where(level.stencils < 0, 0, offsets)
+    guards = (guard_directions(centers.shape[1]) @ frame.back).T
+    guarded = ~level.standalone
+    centers[guarded, :, -guards.shape[1] :] = level.guard_radii[guarded, None, None] * guards

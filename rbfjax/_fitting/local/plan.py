@@ -1,0 +1,227 @@
+"""Deciding, on the host, where patches go and which points each one holds.
+
+The top takes a few far-flung points. Each level then halves the patch radius and admits the further
+points that have room in all the patches over them. A patch goes wherever it touches a new point,
+and holds every admitted point in its ball, so the fit passes through all points admitted so far.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfjax._fitting.local.ordering import Cells, coarse_to_fine
+from rbfjax._fitting.local.top import choose_top
+from rbfjax._models.local import simplex
+from rbfjax._numerics.neighbours import search_tree, workers_for
+
+# Centres in a patch, by dimension.
+PATCH_SIZES = {1: 24, 2: 48, 3: 96}
+
+# In patch radii: how far a patch looks for points,
+_REACH = 2.5
+# how wide a gap it may have beside it and still stand alone,
+_WIDEST_GAP = 0.6
+# and the closest spacing that it could admit.
+_FINEST_SPACING = 1 / 32
+# How full the typical ball is at the level that takes most points. Chance seldom then fills one.
+_TYPICAL_FULLNESS = 0.55
+
+
+@dataclass(frozen=True)
+class Level:
+    radius: float
+    nodes: np.ndarray  # (p, d), whole numbers.
+    positions: np.ndarray  # (p, d): where they lie.
+    stencils: np.ndarray  # (p, k): the rows of each patch's points, nearest first; -1 for none.
+    standalone: np.ndarray  # (p,)
+    guard_radii: np.ndarray  # (p,): where a patch that is not standalone is held to zero.
+    admitted: np.ndarray  # The rows that are new at this level.
+
+    @property
+    def is_used(self) -> np.ndarray:
+        """Which places (p, k) hold a point or a guard. Guards take the last ones."""
+        is_last = np.arange(self.stencils.shape[1]) >= _room(self.nodes.shape[1])
+        return (self.stencils >= 0) | (is_last & ~self.standalone[:, None])
+
+
+def guard_directions(dimension: int) -> np.ndarray:
+    """Points around a patch at which its correction is zero, and so stays tame on a lone track.
+
+    They lie on two spheres, since on one they would leave a quadratic undetermined.
+    """
+    if dimension == 1:
+        return np.array([[-1.0], [1.0], [-1.25], [1.25]])
+    diagonals = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
+    return np.vstack([np.eye(dimension), -np.eye(dimension), 1.25 * diagonals / dimension**0.5])
+
+
+def plan_levels(
+    points: np.ndarray, degree: int, least_top_gap: float, dtype: np.dtype
+) -> tuple[np.ndarray, list[Level]]:
+    """The top's rows, and the levels from coarse to fine, for distinct centred points (n, d).
+
+    `least_top_gap` is a share of the points' radius.
+    """
+    cells = Cells.over(points)
+    order, spacings = coarse_to_fine(points, cells)
+    points, is_outlier = points[order], cells.is_outlier[order]
+    bulk = np.flatnonzero(~is_outlier)
+    chosen, gap = choose_top(points[bulk], least_top_gap * cells.radius)
+    is_held = np.zeros(len(points), bool)
+    is_held[bulk[chosen]] = True
+    top = order[is_held]
+    if is_held.all():
+        return top, []
+
+    distances = np.linalg.norm(points, axis=1)
+    coarsest = min(12 * gap, cells.radius)
+    usual = _usual_radius(points)
+    highest = max(coarsest, distances[is_outlier].max(initial=0) / 8)
+    radius = usual * 2 ** np.floor(np.log2(highest / usual))
+    live, levels = np.arange(len(points)), []
+    while not is_held.all():
+        live = _near_the_unheld(points, distances, live, is_held, radius)
+        if radius > coarsest:
+            # Outliers get patches so large that their nodes' numbers stay small.
+            may_enter = is_outlier[live] & (distances[live] > 6 * radius)
+        else:
+            # Passing over crowded points saves time at coarse levels. At the last it would leave
+            # every close pair to a level of its own.
+            closest = radius * _FINEST_SPACING
+            may_enter = spacings[live] >= closest
+            may_enter |= may_enter.mean() > 0.7 or closest < cells.finest
+        taking = np.concatenate([live[is_held[live]], live[~is_held[live] & may_enter]])
+        if not is_held[taking].all():
+            _require_resolution(distances[taking].max() / radius, dtype)
+            level = _plan_level(points[taking], is_held[taking], radius, degree, order[taking])
+            if level is not None:
+                levels.append(level[0])
+                is_held[taking[level[1]]] = True
+        radius /= 2
+    return top, levels
+
+
+def _room(dimension: int) -> int:
+    return PATCH_SIZES[dimension] - len(guard_directions(dimension))
+
+
+def _usual_radius(points: np.ndarray) -> float:
+    rank = min(round(_TYPICAL_FULLNESS * _room(points.shape[1])) + 1, len(points))
+    return float(
+        np.median(search_tree(points).query(points[:: len(points) // 2000 + 1], [rank])[0])
+    )
+
+
+def _near_the_unheld(
+    points: np.ndarray, distances: np.ndarray, live: np.ndarray, is_held: np.ndarray, radius: float
+) -> np.ndarray:
+    """The rows that finer patches could still need, so that the last levels cost little."""
+    unheld = live[~is_held[live]]
+    bound = (1 + _REACH) * radius
+    if len(unheld) > len(live) / 4:
+        return live[distances[live] <= distances[unheld].max() + bound]
+    gaps = search_tree(points[unheld]).query(
+        points[live], distance_upper_bound=bound, workers=workers_for(live)
+    )[0]
+    return live[np.isfinite(gaps)]
+
+
+def _require_resolution(span: float, dtype: np.dtype) -> None:
+    # Skewing stretches the long diagonal by up to this much.
+    if span * 2**0.5 > simplex.MOST_CELLS[dtype]:
+        cure = "enable x64, or " if dtype == np.float32 else ""
+        raise ValueError(
+            f"x has crowds of points over {span:.0e} times smaller than its extent, which a local "
+            f"fit cannot resolve in {dtype}; {cure}fit far-apart groups separately"
+        )
+
+
+def _plan_level(
+    points: np.ndarray, is_held: np.ndarray, radius: float, degree: int, rows: np.ndarray
+) -> tuple[Level, np.ndarray] | None:
+    """The level for points that are listed by their claim to a place, and which of them are new."""
+    dimension = points.shape[1]
+    skew, room = simplex.skew(dimension), _room(dimension)
+    owners, nodes = _balls_over(points @ skew / radius)
+    numbers = _pack(nodes)
+    by_node = np.argsort(numbers, kind="stable")
+    owners, is_first = owners[by_node], np.append(True, np.diff(numbers[by_node]) != 0)
+    starts, balls = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    is_new = ~is_held
+    is_new[owners[np.arange(len(owners)) - starts[balls] >= room]] = False
+    if not is_new.any():
+        return None
+
+    has_new = np.bincount(balls[is_new[owners]], minlength=len(starts)) > 0
+    nodes = nodes[by_node[starts[has_new]]]
+    positions = nodes @ np.linalg.inv(skew) * radius
+    members = np.flatnonzero(is_held | is_new)
+    tree = search_tree(points[members])
+    distances, stencils = tree.query(
+        positions,
+        PATCH_SIZES[dimension],
+        distance_upper_bound=_REACH * radius,
+        workers=workers_for(positions),
+    )
+    standalone = np.isfinite(distances[:, -1]) & (degree <= 2)
+    for block in np.array_split(np.flatnonzero(standalone), len(nodes) // 1024 + 1):
+        offsets = (tree.data[stencils[block]] - positions[block, None]) / radius
+        standalone[block] = _surround(offsets.astype(np.float32), degree)
+    stencils[~standalone, room:] = len(members)
+    farthest = np.where(np.isfinite(distances), distances, 0)[:, :room].max(1)
+    level = Level(
+        radius=radius,
+        nodes=nodes,
+        positions=positions,
+        stencils=np.append(rows[members], -1).astype(np.int32)[stencils],
+        standalone=standalone,
+        guard_radii=np.maximum(farthest, radius) + radius,
+        admitted=rows[is_new],
+    )
+    return level, is_new
+
+
+def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of a point's row and a node whose ball holds it, in order of rows."""
+    owners, nodes = [], []
+    for start in range(0, len(skewed), 2**14):
+        block = np.ascontiguousarray(skewed[start : start + 2**14].T)
+        cells = np.floor(block)
+        corners = np.stack(simplex.corners(list(block - cells)))
+        is_inside = simplex.closeness(list((block - cells)[:, None] - corners)) > 0
+        owner, corner = np.nonzero(is_inside.T)
+        around = (cells.astype(np.int32)[:, None] + corners).reshape(len(block), -1)
+        owners.append((owner + start).astype(np.int32))
+        nodes.append(around.take(corner * block.shape[1] + owner, axis=1))
+    return np.concatenate(owners), np.concatenate(nodes, axis=1).T
+
+
+def _pack(nodes: np.ndarray) -> np.ndarray:
+    """One whole number for each distinct row, in the narrowest type, which sorts fastest."""
+    packed = np.zeros(len(nodes), np.int64)
+    for column in nodes.T:
+        column = column.astype(np.int64) - column.min()
+        if int(packed.max()) * int(column.max() + 1) >= 2**62:
+            packed = np.unique(packed, return_inverse=True)[1]
+        packed = packed * (column.max() + 1) + column
+    return packed.astype(np.min_scalar_type(packed.max()))
+
+
+def _surround(offsets: np.ndarray, degree: int) -> np.ndarray:
+    """Whether points (p, k, d), in patch radii, lie on all sides of each patch and within it."""
+    dimension = offsets.shape[-1]
+    directions = guard_directions(dimension)
+    probes = np.vstack(
+        [directions / np.linalg.norm(directions, axis=1)[:, None], 0 * directions[0]]
+    )
+    ends = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1)
+    factors = np.column_stack([-2 * probes, (probes**2).sum(1)]).astype(offsets.dtype)
+    squares = factors @ ends.mT + np.einsum("pkd,pkd->pk", offsets, offsets)[:, None]
+    is_surrounded = (squares < _WIDEST_GAP**2).any(2).all(1)
+    if degree == 2:
+        # Two lines or a ring surround a patch without determining a quadratic.
+        first, second = np.triu_indices(dimension + 1)
+        terms = ends[..., first] * ends[..., second]
+        is_surrounded &= np.linalg.eigvalsh(terms.mT @ terms)[:, 0] > 0.1
+    return is_surrounded

@@ -1,0 +1,196 @@
+"""A dense fit's factorisation, kept for new values and for the prediction's uncertainty."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbfjax._fitting.exact import Factorization, Setting
+from rbfjax._fitting.methods import reported
+from rbfjax._fitting.problem import Problem, pose
+from rbfjax._fitting.repeats import merge_repeats
+from rbfjax._fitting.room import require_room
+from rbfjax._fitting.spacing import dense_epsilon
+from rbfjax._kernels.elementary import root
+from rbfjax._kernels.pairs import kernel_matrix
+from rbfjax._kernels.polynomial import monomials
+from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._kernels.system import System, reorthonormalizer
+from rbfjax._models.dense import Dense
+from rbfjax._models.model import as_queries
+from rbfjax._models.status import nan_if_failed
+from rbfjax._numerics.arrays import as_array, as_points, in_precision, require_finite
+from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
+from rbfjax._numerics.points import Points, matmul, metric_of, stretch
+
+# Every block of queries reads the whole factor, so blocks are far larger than would fit the cache.
+_LEAST_QUERIES_IN_A_BLOCK = 1024
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Solver:
+    """What `factorize` returns: a pytree that holds two n x n matrices."""
+
+    _factorization: Factorization
+    _smoothing: Array  # As given, before any repeats were merged.
+    _count: int = field(metadata={"static": True})
+    # Only where rows of x were masked or merged, which the values must then follow.
+    _given: Problem | None = field(metadata={"static": True})
+
+    def fit(self, y: ArrayLike) -> Dense:
+        """The model that `rbfjax.fit` would give for values y (n, *out), in n² steps, not n³."""
+        return reported(_fit(self._factorization, self._values(y))[0])
+
+    def std(self, points: ArrayLike, y: ArrayLike, *, noise: bool = False) -> Array:
+        """The standard deviation (..., *out) of the prediction at points (..., d).
+
+        This is kriging's, with the polynomial's uncertainty included. The kernel times a factor is
+        taken as the covariance, and the smoothing times that factor as the noise's variance.
+
+        Args:
+            points: Where to predict.
+            y: The values (n, *out). The factor is estimated from them, in their units.
+            noise: Add the noise, to predict a new measurement and not the function under it.
+        """
+        setting, system = self._factorization.setting, self._factorization.system
+        count, dimension = setting.points.rounded.shape
+        if isinstance(setting.kernel, str) and system.way != "cholesky":
+            raise ValueError(
+                f"kernel {setting.kernel!r} is no covariance with degree {setting.degree} in "
+                f"{dimension} dimensions; use its default degree, or another kernel"
+            )
+        if noise and self._smoothing.ndim:
+            raise ValueError("the noise at a new point is unknown; give one smoothing for all")
+        if count <= system.basis.shape[1]:
+            raise ValueError("the polynomial alone fits y, which leaves no variance to estimate")
+        model, factor = _fit(self._factorization, self._values(y))
+        reported(model)
+        queries = Points.split(as_queries(points, dimension), setting.origin.dtype)
+        variance = _variance(self._factorization, queries) + (self._smoothing if noise else 0)
+        deviation = jnp.expand_dims(root(variance), range(-factor.ndim, 0)) * root(factor)
+        return nan_if_failed(deviation, model.code)
+
+    def _values(self, y: Any) -> Any:
+        values = as_array("y", y, allow_complex=True)
+        if values.shape[:1] != (self._count,) or values.size == 0:
+            raise ValueError(
+                f"y must have values for each of the {self._count} points, not shape {values.shape}"
+            )
+        if self._given is not None:
+            is_used = np.isin(np.arange(self._count), self._given.rows)
+            is_used = is_used.reshape(-1, *(1,) * (values.ndim - 1))
+            values = np.where(is_used, values, 0) if isinstance(values, np.ndarray) else values
+        require_finite("y", values, "mend the data, or factorize the other points")
+        if self._given is not None:
+            values = merge_repeats(replace(self._given, y=values[self._given.rows])).y
+        return in_precision(values, self._factorization.setting.origin.dtype)
+
+    def __repr__(self) -> str:
+        return f"Solver({self._factorization.setting.kernel}, {self._count} points)"
+
+
+def factorize(
+    x: ArrayLike,
+    *,
+    kernel: KernelLike = "thin_plate_spline",
+    epsilon: ArrayLike | None = None,
+    degree: int | None = None,
+    smoothing: ArrayLike = 0.0,
+    scale: ArrayLike | None = None,
+) -> Solver:
+    """Do the costly part of a dense fit at points x (n, d) once. The options are those of `fit`.
+
+    The result's `.fit(y)` gives the model for any values, and `.std(points, y)` the standard
+    deviation of its predictions.
+
+    >>> solver = factorize([0.0, 1.0, 2.0], kernel="linear")
+    >>> print(f"{solver.fit([0.0, 2.0, 0.0])(0.5):.2f} {solver.std(0.5, [0.0, 2.0, 0.0]):.2f}")
+    1.00 1.00
+    """
+    options: Any = {"kernel": kernel, "smoothing": smoothing, "scale": scale}
+    refuse_automatic("factorize has no values to choose by", epsilon=epsilon, **options)
+    count = len(as_points("x", x))
+    given = pose(x, np.zeros(count, np.float32), degree=degree, **options)
+    require_room(count, given.dtype, 3, f"factorising {count:,} points", "use fit, which is local")
+    problem = merge_repeats(given)
+    if epsilon is None:
+        epsilon = dense_epsilon(problem)
+    factorization = _factorize(Setting.of(problem, check_one_epsilon(epsilon)))
+    noise = jnp.asarray(given.smoothing, given.dtype)
+    return Solver(factorization, noise, count, None if len(problem.x) == count else given)
+
+
+@tuned_jit()
+def _factorize(setting: Setting) -> Factorization:
+    return Factorization.of(setting)
+
+
+@tuned_jit()
+def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array]:
+    """The model, and the restricted-likelihood estimate (*out) of the covariance's factor."""
+    model, system = factorization.fit(values), factorization.system
+    # The weights are orthogonal to the polynomials; taking those out first avoids cancellation.
+    free = _project(system, values.reshape(len(values), -1)).reshape(values.shape)
+    energy = (free.conj() * model.weights).real.sum(0)
+    return model, jnp.maximum(energy, 0) / jnp.maximum(len(values) - (~system.dropped).sum(), 1)
+
+
+@tuned_jit()
+def _variance(factorization: Factorization, queries: Points) -> Array:
+    setting, system = factorization.setting, factorization.system
+    kernel, metric = find_kernel(setting.kernel), metric_of(setting.scale)
+    if setting.points.residue is None:
+        queries = Points(queries.rounded)
+    # This changes no number, but keeps the basis orthonormal as autodiff moves the points.
+    mend = reorthonormalizer(system.basis)
+    system = replace(system, basis=matmul(system.basis, mend))
+    change = matmul(factorization.change, mend)
+    image = matmul(system.matrix, system.basis)
+
+    def of_block(queries: Points) -> Array:
+        kernels = kernel_matrix(kernel, setting.points, queries, setting.epsilon, metric)
+        terms = monomials(stretch(queries.minus(setting.origin), metric), setting.degree)
+        # The polynomial's own predictor comes first; the kernels then take what they can off it.
+        terms = matmul(terms, change).T
+        shares = matmul(system.basis, terms)
+        left = _project(system, missed := kernels - matmul(image, terms))
+        gain = (left * _solve_free(system, left)).sum(0)
+        variance = kernel(jnp.zeros_like(gain)) - (shares * (kernels + missed)).sum(0) - gain
+        # Rounding takes a variance just below zero; only a kernel that is no covariance goes far.
+        slack = jnp.finfo(gain.dtype).eps ** (1 / 3) * abs(kernels).max(0)
+        return jnp.where(variance < -slack, jnp.nan, jnp.maximum(variance, 0))
+
+    *batch, dimension = queries.rounded.shape
+    if 0 in batch:
+        return jnp.zeros(batch, setting.origin.dtype)
+    flat = jax.tree.map(lambda part: part.reshape(-1, dimension), queries)
+    cost = min(len(system.matrix), CPU_BLOCK // _LEAST_QUERIES_IN_A_BLOCK)
+    return map_blocks(of_block, flat, cost).reshape(batch)
+
+
+def _project(system: System, columns: Array) -> Array:
+    """What is left of columns (n, k) once their polynomials are taken out."""
+    return columns - matmul(system.basis, matmul(system.basis.T, columns))
+
+
+def _solve_free(system: System, columns: Array) -> Array:
+    """The weights for projected columns: `system.solve` unrefined, at an eighth of its cost."""
+
+    def off_polynomials(system: System, function: Any, columns: Array) -> Array:
+        free = _project(system, columns)
+        return _project(system, function(free)) + (columns - free)
+
+    constant = lax.stop_gradient(system)
+    return lax.custom_linear_solve(
+        lambda weights: off_polynomials(system, lambda w: matmul(system.matrix, w), weights),
+        columns,
+        lambda _, right: off_polynomials(constant, constant.solve_projected, right),
+        symmetric=True,
+    )

@@ -1,0 +1,1 @@
+"""Radial functions, the polynomial, sums over pairs of points, and the system they make."""

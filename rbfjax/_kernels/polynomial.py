@@ -1,0 +1,123 @@
+"""The polynomial tail: terms run by degree, as 1, x, y, x², xy, y², ..."""
+
+import math
+from collections import Counter
+from itertools import combinations_with_replacement
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbfjax._numerics.jets import Jet, jet_by_autodiff
+from rbfjax._numerics.points import matmul
+
+
+def count_terms(dimension: int, degree: int) -> int:
+    return math.comb(dimension + degree, dimension) if degree >= 0 else 0
+
+
+def degree_of(dimension: int, terms: int) -> int:
+    """The lowest degree that has at least this many terms."""
+    degree = -1
+    while count_terms(dimension, degree) < terms:
+        degree += 1
+    return degree
+
+
+def _terms(dimension: int, degree: int) -> list[tuple[int, ...]]:
+    """Each term as the axes that it multiplies."""
+    axes = range(dimension)
+    return [term for k in range(degree + 1) for term in combinations_with_replacement(axes, k)]
+
+
+def exponents(dimension: int, degree: int) -> np.ndarray:
+    """The power of each axis in each term, (terms, dimension)."""
+    powers = [[term.count(axis) for axis in range(dimension)] for term in _terms(dimension, degree)]
+    return np.array(powers, np.int64).reshape(-1, dimension)
+
+
+def term_degrees(dimension: int, degree: int) -> np.ndarray:
+    return np.array([len(term) for term in _terms(dimension, degree)])
+
+
+def monomials(points: Array, degree: int) -> Array:
+    """The terms (..., count) at points (..., d)."""
+    ones = jnp.ones_like(points[..., :1])
+    if degree <= 1:
+        return jnp.concatenate([ones, points], axis=-1)[
+            ..., : count_terms(points.shape[-1], degree)
+        ]
+    products: dict[tuple[int, ...], Array] = {(): ones[..., 0]}
+    for term in _terms(points.shape[-1], degree)[1:]:
+        products[term] = products[term[:-1]] * points[..., term[-1]]
+    return jnp.stack(list(products.values()), axis=-1)
+
+
+def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
+    """The jet at points (n, d) of coefficients (terms, columns), or a set a point (n, ...)."""
+    degree = degree_of(points.shape[-1], coefficients.shape[-2])
+
+    def values(points: Array) -> Array:
+        terms = monomials(points, degree)
+        if coefficients.ndim == 2:
+            return matmul(terms, coefficients)
+        return sum(
+            (terms[:, i, None] * coefficients[:, i] for i in range(terms.shape[1])),
+            jnp.zeros_like(coefficients, shape=coefficients.shape[::2]),
+        )
+
+    return jet_by_autodiff(values, points, order)
+
+
+def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:
+    """Coefficients (terms, ...) by q of a polynomial given by u = linear @ q + constant."""
+    dimension = len(constant)
+    degree = degree_of(dimension, len(coefficients))
+    if degree <= 0:
+        return coefficients
+    terms = _terms(dimension, degree)
+    place = {term: i for i, term in enumerate(terms)}
+    lower = terms[: count_terms(dimension, degree - 1)]
+    raised = np.array([[place[tuple(sorted((*t, i)))] for t in lower] for i in range(dimension)])
+    one = jnp.zeros(len(terms), constant.dtype).at[0].set(1)
+    expanded: dict[tuple[int, ...], Array] = {(): one}
+    for term in terms[1:]:
+        factor, axis = expanded[term[:-1]], term[-1]
+        times_q = linear[axis][:, None] * factor[: len(lower)]
+        expanded[term] = (constant[axis] * factor).at[raised].add(times_q)
+    change = jnp.stack(list(expanded.values()), axis=1)
+    return matmul(change, coefficients.reshape(len(terms), -1)).reshape(coefficients.shape)
+
+
+def orthonormalizer(points: Array, degree: int, blur: Array | float = 0.0) -> Array:
+    """A matrix T such that `monomials(points) @ T` has orthonormal columns, for centred points.
+
+    Its column is zero for each term that the points do not determine, as on a line or a conic.
+    Going up a degree at a time makes the highest terms the ones to go, and weighting them by
+    multinomials makes the choice the same however the points are turned. `blur` is how far
+    rounding may have moved a point.
+    """
+    points = lax.stop_gradient(points)
+    (count, dimension), dtype = points.shape, points.dtype
+    radius = jnp.sqrt((points * points).sum(1).max())
+    radius = jnp.where(radius > 0, radius, 1)
+    floor = 1e-7 if dtype == jnp.float64 else 1e-5
+    cutoff = (floor + lax.stop_gradient(blur) / radius) * math.sqrt(count)
+    terms = _terms(dimension, degree)
+    design = monomials(points / radius, degree)
+    change = jnp.eye(len(terms), min(len(terms), 1), dtype=dtype) / math.sqrt(count)
+    for k in range(1, degree + 1):
+        start, stop = count_terms(dimension, k - 1), count_terms(dimension, k)
+        block = jnp.asarray(np.diag([_multinomial(t) ** 0.5 for t in terms])[:, start:stop], dtype)
+        basis = matmul(design, change)
+        for _ in range(2):  # Once leaves too much behind when the terms are nearly dependent.
+            block -= matmul(change, matmul(basis.T, matmul(design, block)))
+        tall = jnp.pad(matmul(design, block), ((0, max(0, stop - start - count)), (0, 0)))
+        _, sizes, turn = jnp.linalg.svd(tall, full_matrices=False)
+        block = matmul(block, turn.T) * jnp.where(sizes > cutoff, 1 / sizes, 0)
+        change = jnp.concatenate([change, block], axis=1)
+    return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
+
+
+def _multinomial(term: tuple[int, ...]) -> int:
+    return math.factorial(len(term)) // math.prod(map(math.factorial, Counter(term).values()))

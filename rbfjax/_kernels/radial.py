@@ -1,0 +1,236 @@
+"""The radial functions, each written in squared distance: g(s²) = phi(s).
+
+Smooth kernels so never meet a square root at zero. A derivative of g that is infinite at zero is
+taken as 0 there, which gives the true limit of the gradient or Hessian wherever there is one.
+"""
+
+import difflib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rbfjax._kernels.elementary import exp, inverse_root, log, reciprocal, root
+
+Profile = Callable[[Array], Array]
+KernelLike = str | Profile
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    # g and its first two derivatives by s².
+    profiles: tuple[Profile, ...]
+    # The lowest polynomial degree that makes the system definite; None if that is not known.
+    least_degree: int | None = -1
+    # The default width, 1 / epsilon, in point spacings; None for a kernel with no shape.
+    reach: float | None = None
+    # For one with no shape, how its values grow with distance, polynomial terms apart.
+    power: int | None = None
+    # The highest dimension in which it is definite.
+    most_dimensions: float = math.inf
+
+    def __call__(self, s2: Array) -> Array:
+        return self.profiles[0](s2)
+
+    @property
+    def default_degree(self) -> int:
+        return max(self.least_degree or 0, 0)
+
+    def is_definite(self, degree: int, dimension: int) -> bool:
+        if self.least_degree is None:
+            return False
+        return degree >= self.least_degree and dimension <= self.most_dimensions
+
+
+def _chain(first: Profile, *derivatives: Profile) -> tuple[Profile, ...]:
+    """Make autodiff take each function's derivative from the next, limits at zero included."""
+    if not derivatives:
+        return (first,)
+    rest = _chain(*derivatives)
+    linked = jax.custom_jvp(lambda s2: first(s2))
+    linked.defjvps(lambda tangent, _, s2: tangent * rest[0](s2))
+    return (linked, *rest)
+
+
+def _of_distance(*functions: Profile) -> tuple[Profile, ...]:
+    """The same chain, from formulas that are shorter in s than in s²."""
+
+    def of_square(function: Profile) -> Profile:
+        return lambda s2: function(root(s2))
+
+    return _chain(*map(of_square, functions))
+
+
+def _inside(s: Array) -> Array:
+    return jnp.maximum(1 - s, 0)
+
+
+_ROOT3, _ROOT5 = math.sqrt(3), math.sqrt(5)
+
+KERNELS = {
+    "linear": Kernel(
+        _of_distance(
+            lambda s: -s,
+            lambda s: -0.5 * reciprocal(s),
+            lambda s: 0.25 * reciprocal(s) ** 3,
+        ),
+        least_degree=0,
+        power=1,
+    ),
+    "thin_plate_spline": Kernel(
+        _chain(
+            lambda s2: 0.5 * s2 * log(s2),
+            lambda s2: jnp.where(s2 == 0, 0, 0.5 * log(s2) + 0.5),
+            lambda s2: 0.5 * reciprocal(s2),
+        ),
+        least_degree=1,
+        power=2,
+    ),
+    "cubic": Kernel(
+        _of_distance(lambda s: s**3, lambda s: 1.5 * s, lambda s: 0.75 * reciprocal(s)),
+        least_degree=1,
+        power=3,
+    ),
+    "quintic": Kernel(
+        _of_distance(lambda s: -(s**5), lambda s: -2.5 * s**3, lambda s: -3.75 * s),
+        least_degree=2,
+        power=5,
+    ),
+    "multiquadric": Kernel(
+        _chain(
+            lambda s2: -jnp.sqrt(1 + s2),
+            lambda s2: -0.5 * inverse_root(1 + s2),
+            lambda s2: 0.25 * inverse_root(1 + s2) ** 3,
+        ),
+        least_degree=0,
+        reach=1.0,
+    ),
+    "inverse_multiquadric": Kernel(
+        _chain(
+            lambda s2: inverse_root(1 + s2),
+            lambda s2: -0.5 * inverse_root(1 + s2) ** 3,
+            lambda s2: 0.75 * inverse_root(1 + s2) ** 5,
+        ),
+        reach=1.5,
+    ),
+    "inverse_quadratic": Kernel(
+        _chain(
+            lambda s2: 1 / (1 + s2),
+            lambda s2: -((1 / (1 + s2)) ** 2),
+            lambda s2: 2 * (1 / (1 + s2)) ** 3,
+        ),
+        reach=2.0,
+    ),
+    "gaussian": Kernel(
+        _chain(lambda s2: exp(-s2), lambda s2: -exp(-s2), lambda s2: exp(-s2)),
+        reach=1.25,
+    ),
+    "exponential": Kernel(
+        _of_distance(
+            lambda s: exp(-s),
+            lambda s: -0.5 * exp(-s) * reciprocal(s),
+            lambda s: 0.25 * exp(-s) * (1 + s) * reciprocal(s) ** 3,
+        ),
+        reach=8.0,
+    ),
+    "matern32": Kernel(
+        _of_distance(
+            lambda s: (1 + _ROOT3 * s) * exp(-_ROOT3 * s),
+            lambda s: -1.5 * exp(-_ROOT3 * s),
+            lambda s: 0.75 * _ROOT3 * exp(-_ROOT3 * s) * reciprocal(s),
+        ),
+        reach=4.0,
+    ),
+    "matern52": Kernel(
+        _of_distance(
+            lambda s: (1 + _ROOT5 * s + 5 / 3 * s**2) * exp(-_ROOT5 * s),
+            lambda s: -5 / 6 * (1 + _ROOT5 * s) * exp(-_ROOT5 * s),
+            lambda s: 25 / 12 * exp(-_ROOT5 * s),
+        ),
+        reach=2.5,
+    ),
+    "wendland_c2": Kernel(
+        _of_distance(
+            lambda s: _inside(s) ** 4 * (4 * s + 1),
+            lambda s: -10 * _inside(s) ** 3,
+            lambda s: 15 * _inside(s) ** 2 * reciprocal(s),
+        ),
+        reach=8.0,
+        most_dimensions=3,
+    ),
+    "wendland_c4": Kernel(
+        _of_distance(
+            lambda s: _inside(s) ** 6 * (35 / 3 * s**2 + 6 * s + 1),
+            lambda s: -28 / 3 * _inside(s) ** 5 * (5 * s + 1),
+            lambda s: 140 * _inside(s) ** 4,
+        ),
+        reach=6.0,
+        most_dimensions=3,
+    ),
+}
+
+
+def find_kernel(kernel: KernelLike) -> Kernel:
+    """The kernel of that name, or one made from a JAX function of s."""
+    if callable(kernel):
+        return _from_function(kernel)
+    if isinstance(kernel, str) and kernel in KERNELS:
+        return KERNELS[kernel]
+    near = difflib.get_close_matches(str(kernel).lower(), KERNELS, n=1)
+    hint = f" (did you mean {near[0]!r}?)" if near else ""
+    raise ValueError(
+        f"kernel {kernel!r} is unknown{hint}; give a JAX function of distance, "
+        f"or one of {', '.join(KERNELS)}"
+    )
+
+
+def _slope(function: Profile) -> Profile:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+@lru_cache(maxsize=64)
+def _from_function(phi: Profile) -> Kernel:
+    try:
+        shape = jax.eval_shape(phi, jax.ShapeDtypeStruct((2, 3), jnp.float32)).shape
+    except (TypeError, AttributeError) as error:
+        raise ValueError(
+            "kernel must be a function of one array of distances, written with jax.numpy; "
+            f"calling it gave: {str(error).splitlines()[0]}"
+        ) from error
+    if shape != (2, 3):
+        raise ValueError(f"kernel must work elementwise, but took shape (2, 3) to {shape}")
+
+    def limit(order: int, zero: Array) -> Array:
+        if order == 0:
+            # As usually written, s² ln s is NaN at zero itself.
+            return jnp.where(
+                jnp.isnan(phi(zero)), phi(zero + jnp.finfo(zero.dtype).tiny), phi(zero)
+            )
+        derivative, is_smooth = phi, jnp.asarray(True)
+        for _ in range(order):
+            odd = _slope(derivative)
+            derivative = _slope(odd)
+            is_smooth &= jnp.abs(odd(zero)) <= 64 * jnp.finfo(zero.dtype).eps * abs(
+                derivative(zero)
+            )
+        taylor = derivative(zero) * (math.factorial(order) / math.factorial(2 * order))
+        return jnp.where(is_smooth & jnp.isfinite(taylor), taylor, 0)
+
+    def profile(order: int) -> Profile:
+        def off_centre(s2: Array) -> Array:
+            return phi(jnp.sqrt(s2)).astype(s2.dtype)
+
+        derivative: Profile = off_centre
+        for _ in range(order):
+            derivative = _slope(derivative)
+        return lambda s2: jnp.where(
+            s2 == 0,
+            limit(order, jnp.zeros((), s2.dtype)).astype(s2.dtype),
+            derivative(jnp.where(s2 == 0, 1, s2)),
+        )
+
+    return Kernel(_chain(*map(profile, range(3))), least_degree=None, reach=1.5)

@@ -1,0 +1,61 @@
+"""Longitude and latitude on the whole sphere, fitted as points on a ball in three dimensions.
+
+Straight distances through the ball keep every kernel definite, which great-circle ones do not.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rbfjax._models.model import Model
+from rbfjax._models.wrapper import Wrapper
+from rbfjax._numerics.jets import Jet, jet_by_autodiff
+from rbfjax._numerics.points import HIGHEST, Points
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Spherical(Wrapper):
+    """A function of (longitude, latitude) in degrees: `inner` at that point of the unit sphere."""
+
+    inner: Model
+
+    @property
+    def dimension(self) -> int:
+        return 2
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([-180.0, -90.0, 180.0, 90.0])
+
+    def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
+        place = jet_by_autodiff(on_sphere, queries.minus(0), order)
+        inner = self.inner._jet(Points(place[0]), order, reversible)
+
+        def contract(rule: str, *terms: Any) -> Any:
+            return jnp.einsum(rule, *terms, precision=HIGHEST)
+
+        jet = [inner[0]]
+        if order >= 1:
+            jet.append(contract("nci,nia->nca", inner[1], place[1]))
+        if order >= 2:
+            bend = contract("ncij,nia,njb->ncab", inner[2], place[1], place[1])
+            jet.append(bend + contract("nci,niab->ncab", inner[1], place[2]))
+        return tuple(jet)
+
+    def _placed(self) -> Self:
+        return replace(self, inner=self.inner._placed())
+
+
+def on_sphere(degrees: Any) -> Any:
+    """Unit vectors (n, 3), exactly equal for every way to write a pole or the date line."""
+    numpy: Any = np if isinstance(degrees, np.ndarray) else jnp
+    longitude, latitude = degrees[:, 0], degrees[:, 1]
+    longitude = numpy.radians(longitude - 360 * numpy.floor(longitude / 360 + 0.5))
+    from_pole = 90 - numpy.where(latitude < 0, -latitude, latitude)
+    across = numpy.sin(numpy.radians(from_pole)) * numpy.where(from_pole < 0, numpy.nan, 1)
+    up = numpy.sin(numpy.radians(latitude))
+    return numpy.stack([across * numpy.cos(longitude), across * numpy.sin(longitude), up], axis=1)

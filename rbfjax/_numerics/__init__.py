@@ -1,0 +1,1 @@
+"""Checked arrays, float32-safe points, batches and size classes, devices and compiling."""

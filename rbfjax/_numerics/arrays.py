@@ -1,0 +1,102 @@
+"""Turning what users pass into arrays, with errors that name the argument and the row."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rbfjax._numerics.points import is_traced
+
+
+def as_array(
+    name: str, value: Any, *, allow_complex: bool = False, keep_device: bool = False
+) -> Any:
+    """A floating-point array: JAX's if traced, otherwise NumPy's at its full precision.
+
+    Masked entries become NaN.
+    """
+    if isinstance(value, jax.Array) and (keep_device or is_traced(value)):
+        array: Any = value
+    elif isinstance(value, list | tuple) and is_traced(value):
+        array = jnp.asarray(value)
+    else:
+        array = _on_host(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        if not allow_complex:
+            raise ValueError(f"{name} is complex; give real numbers")
+        return array
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(float)
+    return array.astype("float32") if array.dtype.itemsize < 4 else array
+
+
+def _on_host(name: str, value: Any) -> np.ndarray:
+    if value is None:
+        raise ValueError(f"{name} is None; give an array of numbers")
+    try:
+        if hasattr(value, "to_numpy") and hasattr(value, "isna") and np.asarray(value).dtype == "O":
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    if (
+        not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool)
+        or array.dtype.kind == "m"
+    ):
+        raise ValueError(f"{name} must hold numbers, not {array.dtype}; convert it to floats")
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    native = array.dtype.newbyteorder("=")
+    wide = {"g": np.dtype(float), "G": np.dtype(complex)}
+    return array.astype(wide.get(native.char, native), copy=False)
+
+
+def as_points(name: str, value: Any, dimension: int | None = None) -> Any:
+    """Points as (n, d), given so or as (n,) in one dimension."""
+    array = as_array(name, value)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have shape (n, d), or (n,) in one dimension, not {array.shape}"
+        )
+    if array.size == 0:
+        raise ValueError(f"{name} has no points (its shape is {array.shape}); give at least one")
+    points = array.reshape(len(array), -1)
+    if dimension is not None and points.shape[1] != dimension:
+        raise ValueError(f"{name} must have shape (n, {dimension}), not {array.shape}")
+    return points
+
+
+def rows_where(flags: np.ndarray) -> Any:
+    """Whether each row has a flag set anywhere in it."""
+    return flags.any(axis=tuple(range(1, flags.ndim)))
+
+
+def name_rows(rows: np.ndarray) -> str:
+    """'row 3 (and 2 more)'."""
+    return f"row {rows[0]}" + (f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else "")
+
+
+def require_finite(name: str, array: Any, nan_cure: str = "mend the data") -> None:
+    """Refuse NaN and infinity, where values can be seen."""
+    if is_traced(array) or np.isfinite(array).all():
+        return
+    for fault, test, cure in (("NaN", np.isnan, nan_cure), ("infinite", np.isinf, "mend the data")):
+        if test(array).any():
+            where = (
+                f" in {name_rows(np.flatnonzero(rows_where(test(array))))}" if array.ndim else ""
+            )
+            raise ValueError(f"{name} is {fault}{where}; {cure}")
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """The real dtype that JAX computes in for these floating-point arrays."""
+    widest = np.result_type(*(np.finfo(array.dtype).dtype for array in arrays))
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+
+
+def in_precision(array: Any, dtype: Any) -> Any:
+    """A real or complex array at the precision of the real `dtype`."""
+    return array.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(array) else dtype)

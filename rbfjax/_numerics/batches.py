@@ -1,0 +1,108 @@
+"""Running one compiled program over any number of rows: on threads, across devices, or in turn."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from rbfjax._host.limits import count_cores
+from rbfjax._host.progress import progress_bar
+from rbfjax._numerics.compile import is_transforming, tuned_jit
+from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows
+from rbfjax._numerics.sharding import across_mesh, count_devices
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Past this, threads only queue for the interpreter.
+_MOST_THREADS = 8
+_ROWS_IN_A_STEP_OF_PROGRESS = 2**17
+
+
+def in_batches(
+    run: Callable[[Rows, int], Result], rows: Rows, size: int, *, threads: bool = True
+) -> Result:
+    """The joined results of `run(batch, count)`, where `count` of a batch's `size` rows are real.
+
+    Outside transformations the rows are cut and joined on the host, and the result is NumPy's.
+    `threads` suits a program that is too small to keep every core busy by itself.
+    """
+    total = count_rows(rows)
+    if is_transforming():
+        blocks = into_blocks(rows, size, multiple=count_devices())
+        whole = jax.checkpoint(lambda block: run(block, count_rows(block)), prevent_cse=False)
+        return out_of_blocks(lax.map(whole, blocks), total)
+    rows = jax.tree.map(np.asarray, rows)
+
+    def run_from(start: int) -> Result:
+        batch = jax.tree.map(lambda leaf: leaf[start : start + size], rows)
+        return run(pad_rows(batch, size), min(size, total - start))
+
+    starts = range(0, total, size)
+    results = on_threads(run_from, starts) if threads else list(map(run_from, starts))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+
+def compiled_in_batches(
+    function: Callable[..., Result],
+    static: tuple[Hashable, ...],
+    shared: object,
+    rows: object,
+    size: int,
+) -> Result:
+    """`function(*static, shared, rows)`, compiled for `size` rows at a time on each device."""
+
+    def run(batch: object, _: int) -> Result:
+        return _on_mesh(shared, batch, function=function, static=static)
+
+    return in_batches(run, rows, size * count_devices())
+
+
+@tuned_jit("function", "static", work="solves")
+def _on_mesh(
+    shared: object, rows: object, function: Callable[..., Result], static: tuple[Hashable, ...]
+) -> Result:
+    return across_mesh(partial(function, *static))(shared, rows)
+
+
+def with_progress(
+    run: Callable[[np.ndarray], Result], count: int, *, show: bool
+) -> Iterator[Result]:
+    """Yield `run(rows)` for runs of the row numbers below `count`, so that long work shows."""
+    size = _ROWS_IN_A_STEP_OF_PROGRESS
+    with progress_bar(count, "evaluating", show=show and count > size, unit="point") as advance:
+        for start in range(0, count, size):
+            rows = np.arange(start, min(start + size, count))
+            yield jax.block_until_ready(run(rows))
+            advance(len(rows))
+
+
+def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item, for untraced work. The first runs alone, and so compiles."""
+    count = min(count_cores(), _MOST_THREADS, len(items) - 1)
+    # Devices that exchange results must be given their programs in one order.
+    if count < 2 or count_devices() > 1 or jax.default_backend() != "cpu":
+        return [function(item) for item in items]
+    settings = jax.config.values  # JAX keeps these apart for each thread.
+    with ThreadPoolExecutor(count) as pool:
+        fresh = pool.submit(lambda: jax.config.values).result()
+        changes = [
+            (getattr(jax, name.removeprefix("jax_"), None), value)
+            for name, value in settings.items()
+            if value != fresh[name]
+        ]
+        if not all(callable(setting) for setting, _ in changes):
+            return [function(item) for item in items]
+
+        def run(item: Item) -> Result:
+            with ExitStack() as stack:
+                for setting, value in changes:
+                    stack.enter_context(setting(value))  # type: ignore[misc]
+                return jax.block_until_ready(function(item))
+
+        return [function(items[0]), *pool.map(run, items[1:])]

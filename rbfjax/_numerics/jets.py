@@ -1,0 +1,60 @@
+"""A jet is a function's values with its derivatives, up to some order, at many points.
+
+Its entry k has shape (points, columns) + (d,) * k.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rbfjax._numerics.points import matmul
+
+Jet = tuple[Array, ...]
+
+
+def jet_by_autodiff(function: Callable[[Array], Array], points: Array, order: int) -> Jet:
+    """The jet of `function`, which takes points (n, d) to (n, columns) and treats rows apart."""
+
+    def jet_at(shift: Array, order: int) -> Jet:
+        if order == 0:
+            return (function(points + shift),)
+
+        def top(shift: Array) -> tuple[Array, Jet]:
+            lower = jet_at(shift, order - 1)
+            return lower[-1], lower
+
+        highest, lower = jax.jacfwd(top, has_aux=True)(shift)
+        return (*lower, highest)
+
+    return jet_at(jnp.zeros(points.shape[-1], points.dtype), order)
+
+
+def add_jets(first: Jet, second: Jet) -> Jet:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def multiply_jets(first: Jet, second: Jet) -> Jet:
+    """The jet of a product, up to second order."""
+    terms = [first[0] * second[0]]
+    if len(first) > 1:
+        terms.append(first[1] * second[0][..., None] + first[0][..., None] * second[1])
+    if len(first) > 2:
+        cross = first[1][..., None] * second[1][..., None, :]
+        pure = first[2] * second[0][..., None, None] + first[0][..., None, None] * second[2]
+        terms.append(pure + cross + cross.mT)
+    return tuple(terms)
+
+
+def pull_back(jet: Jet, metric: Array | None) -> Jet:
+    """A jet taken in stretched coordinates, with its derivatives by the original ones."""
+    if metric is None:
+        return jet
+    terms = []
+    for order, term in enumerate(jet):
+        for _ in range(order):
+            term = matmul(term, metric) if metric.ndim == 2 else term * metric
+            term = jnp.moveaxis(term, -1, -order)
+        terms.append(term)
+    return tuple(terms)

@@ -1,0 +1,83 @@
+"""Running on each device's share of the rows, so that nothing is gathered."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from rbfjax._numerics.compile import is_transforming
+from rbfjax._numerics.points import is_traced
+
+
+class Layout(NamedTuple):
+    """How the leading axes of an array are spread over a mesh."""
+
+    mesh: Any
+    spec: PartitionSpec
+
+
+def layout_of(rows: Any) -> Layout | None:
+    """The layout of an array (..., d) that is spread over devices, or None."""
+    if not isinstance(rows, jax.Array) or rows.ndim < 2:
+        return None
+    sharding = jax.typeof(rows).sharding if is_traced(rows) else rows.sharding
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return None
+    mesh, axes = sharding.mesh, tuple(sharding.spec)[: rows.ndim - 1]
+    if any(axes):
+        return Layout(mesh, PartitionSpec(*axes))
+    # A tracer does not tell how it lies along automatic axes; rows are the likely way.
+    is_hidden = is_traced(rows) and set(mesh.axis_types) == {AxisType.Auto}
+    if is_hidden and rows.shape[0] % math.prod(mesh.axis_sizes) == 0:
+        return Layout(mesh, PartitionSpec(mesh.axis_names))
+    return None
+
+
+def on_each_shard(function: Callable[[Any, Any], Any], layout: Layout | None) -> Callable[..., Any]:
+    """`function(shared, rows)`, which treats rows apart, with results laid out like the rows."""
+    if layout is None:
+        return function
+    return jax.shard_map(
+        function,
+        mesh=layout.mesh,
+        in_specs=(PartitionSpec(), layout.spec),
+        out_specs=layout.spec,
+        check_vma=False,
+    )
+
+
+def count_devices() -> int:
+    """How many devices the mesh set by `jax.set_mesh` offers; 1 without one."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return 1 if mesh.empty or mesh.manual_axes else mesh.size
+
+
+def across_mesh(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """`function(shared, rows)` with the rows dealt out over the mesh, and all results on each."""
+    if count_devices() == 1:
+        return function
+    axes = jax.sharding.get_abstract_mesh().axis_names
+
+    def on_device(shared: Any, rows: Any) -> Any:
+        def own(leaf: Any) -> Any:
+            size = len(leaf) // lax.axis_size(axes)
+            return lax.dynamic_slice_in_dim(leaf, lax.axis_index(axes) * size, size)
+
+        return lax.all_gather(function(shared, jax.tree.map(own, rows)), axes, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def mesh_of(*arrays: Any) -> AbstractContextManager[Any]:
+    """Unless a mesh is set already, set the one that any of these arrays is spread over."""
+    if not is_transforming() and jax.sharding.get_abstract_mesh().empty:
+        for array in arrays:
+            mesh = getattr(getattr(array, "sharding", None), "mesh", None)
+            if isinstance(mesh, jax.sharding.Mesh):
+                return jax.set_mesh(mesh)
+    return nullcontext()

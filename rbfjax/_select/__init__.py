@@ -1,1 +1,0 @@
-"""Judging a fit by validation, and choosing its options by that."""

@@ -1,6 +1,0 @@
-"""Tables of points, as spreadsheets, instruments and people write them."""
-
-from rbfjax._tables._columns import axis_of, fit_columns, is_degrees, query_columns
-from rbfjax._tables._layout import Table, read_table
-
-__all__ = ["Table", "axis_of", "fit_columns", "is_degrees", "query_columns", "read_table"]

@@ -1,0 +1,70 @@
+"""How the sample model files were made: `python tests/samples/make_models.py`.
+
+They stand for the files that users have saved, so they are never made again. When the format or a
+model gains something, add a sample under a new name.
+"""
+
+import gzip
+import json
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+
+import rbfjax
+from rbfjax._fitting.local import top
+
+FOLDER = Path(__file__).parent
+RNG = np.random.default_rng(0)
+CORNER = np.array([5e5, 6e6])
+X, QUERIES = CORNER + 100 * RNG.random((150, 2)) ** 2, CORNER + 5 + 90 * RNG.random((7, 2))
+Y = np.sin(X[:, 0] / 30) + np.cos(X[:, 1] / 40)
+
+
+def dense():
+    return rbfjax.fit(X[:30], Y[:30], kernel="matern52", degree=1, smoothing=0.01, scale=(1, 2))
+
+
+def local():
+    # A small top level leaves work for the patches.
+    with mock.patch.multiple(top, MOST_TOP_POINTS=20, _SPREAD_POINTS=15):
+        model = rbfjax.fit(X, Y, method="local", scale=(1, 2))
+    assert model.depth > 1
+    return model
+
+
+def lattice():
+    x, y = CORNER[:, None] + np.linspace(0, 100, 9)
+    raster = rbfjax.terrain.Raster(np.sin(x / 30) + np.cos(y[:, None] / 40), x, y, "EPSG:32631")
+    with tempfile.TemporaryDirectory() as folder:
+        rbfjax.terrain.compress(raster, Path(folder, "tile"), max_error=0.01)
+        return rbfjax.load(Path(folder, "tile"))
+
+
+def hermite():
+    slopes = np.stack([np.cos(X[:, 0] / 30) / 30, -np.sin(X[:, 1] / 40) / 40], axis=1)
+    return rbfjax.fit_hermite(X[:10], Y[:10], slopes[:10], scale=(1, 2))
+
+
+def spherical():
+    return rbfjax.fit_sphere((rbfjax.hammersley(20, 2) - 0.5) * (360, 150), Y[:20])
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    for make in (dense, local, lattice, hermite, spherical):
+        path = FOLDER / f"{make.__name__}-v1.rbf"
+        if (packed := path.with_suffix(".rbf.gz")).exists():
+            continue
+        rbfjax.save(model := make(), path)
+        packed.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+        path.unlink()
+        points = QUERIES - CORNER - 50 if make is spherical else QUERIES
+        answers = {"points": points.tolist(), "values": model(points).tolist()}
+        path.with_suffix(".json").write_text(json.dumps(answers) + "\n")
+
+
+if __name__ == "__main__":
+    main()
