@@ -10,7 +10,7 @@ from jax import Array
 
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.points import Points, stretch
+from rbfjax._numerics.points import HIGHEST, Points
 
 # Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
 Offsets = Any
@@ -27,10 +27,13 @@ def offsets_between(queries: Points, centers: Points, metric: Array | None = Non
     Subtracting comes first, so that a query on a centre gives exactly zero.
     """
     dimension = centers.rounded.shape[1]
+    queries, centers = queries.at((slice(None), None)), centers.at(None)
     if dimension > MOST_UNROLLED_AXES:
-        stacked = queries.at((slice(None), None)).minus(centers)
-        return jnp.moveaxis(stretch(stacked, metric), -1, 0)
-    offsets = [queries.at((..., i, None)).minus(centers.at((..., i))) for i in range(dimension)]
+        stacked = jnp.moveaxis(queries.minus(centers), -1, 0)
+        if metric is not None and metric.ndim == 2:
+            return jnp.tensordot(metric, stacked, 1, precision=HIGHEST)
+        return stacked if metric is None else metric[:, None, None] * stacked
+    offsets = [queries.at((..., i)).minus(centers.at((..., i))) for i in range(dimension)]
     return stretch_axes(offsets, metric)
 
 
@@ -53,31 +56,37 @@ def kernel_matrix(
     kernel: Kernel, queries: Points, centers: Points, epsilon: Array, metric: Array | None = None
 ) -> Array:
     """phi(epsilon |query - centre|), of shape (q, n)."""
-    return kernel(epsilon**2 * squared_lengths(offsets_between(queries, centers, metric)))
+    return kernel(_rate(epsilon) * squared_lengths(offsets_between(queries, centers, metric)))
+
+
+def _rate(epsilon: Array) -> Array:
+    """epsilon², shaped to multiply pairs (q, n) if there is one a centre."""
+    return epsilon[None] ** 2 if jnp.ndim(epsilon) == 1 else epsilon**2
 
 
 def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -> Terms:
     """Each pair's share of the value, of the gradient's entries and of the Hessian's upper ones."""
-    rate = epsilon**2
+    rate = _rate(epsilon)
     s2 = rate * squared_lengths(offsets)
     terms = [[kernel(s2)]]
     if order == 0:
         return terms
     slope = 2 * rate * kernel.profiles[1](s2)
     is_unrolled = isinstance(offsets, list)
-    terms.append([slope * offset for offset in offsets] if is_unrolled else [slope * offsets])
+    terms.append([slope * offset for offset in offsets] if is_unrolled else [slope[None] * offsets])
     if order == 1:
         return terms
     bend = 2 * rate * kernel.profiles[2](s2)
     rows, columns = np.triu_indices(len(offsets))
+    if not is_unrolled:
+        outer = (2 * rate * bend)[None] * offsets[rows] * offsets[columns]
+        return [*terms, [outer + jnp.where((rows == columns)[:, None, None], slope[None], 0)]]
 
-    def entry(i: Any, j: Any) -> Array:
-        return bend * (2 * rate * offsets[i]) * offsets[j]
+    def entry(i: int, j: int) -> Array:
+        outer = bend * (2 * rate * offsets[i]) * offsets[j]
+        return outer + slope if i == j else outer
 
-    if is_unrolled:
-        pairs = zip(rows, columns, strict=True)
-        return [*terms, [entry(i, j) + slope if i == j else entry(i, j) for i, j in pairs]]
-    return [*terms, [entry(rows, columns) + (rows == columns)[:, None, None] * slope]]
+    return [*terms, list(map(entry, rows, columns))]
 
 
 def assemble(sums: Terms, dimension: int, is_stacked: bool = False) -> Jet:
