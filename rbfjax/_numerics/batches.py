@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from rbfjax._host.limits import count_cores
-from rbfjax._host.progress import progress_bar
+from rbfjax._host.progress import part, progress_bar, tracked
 from rbfjax._numerics.compile import is_transforming, tuned_jit
 from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows
 from rbfjax._numerics.sharding import across_mesh, count_devices
@@ -44,7 +44,7 @@ def in_batches(
         return run(pad_rows(batch, size), min(size, total - start))
 
     starts = range(0, total, size)
-    results = on_threads(run_from, starts) if threads else list(map(run_from, starts))
+    results = on_threads(run_from, starts) if threads else list(map(run_from, tracked(starts)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
 
@@ -75,11 +75,10 @@ def with_progress(
 ) -> Iterator[Result]:
     """Yield `run(rows)` for runs of the row numbers below `count`, so that long work shows."""
     size = _ROWS_IN_A_STEP_OF_PROGRESS
-    with progress_bar(count, "evaluating", show=show and count > size, unit="point") as advance:
-        for start in range(0, count, size):
-            rows = np.arange(start, min(start + size, count))
-            yield jax.block_until_ready(run(rows))
-            advance(len(rows))
+    starts = range(0, count, size)
+    with progress_bar("evaluating", show=show):
+        for start in tracked(starts, [min(size, count - start) for start in starts]):
+            yield jax.block_until_ready(run(np.arange(start, min(start + size, count))))
 
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -87,7 +86,7 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     count = min(count_cores(), _MOST_THREADS, len(items) - 1)
     # Devices that exchange results must be given their programs in one order.
     if count < 2 or count_devices() > 1 or jax.default_backend() != "cpu":
-        return [function(item) for item in items]
+        return [function(item) for item in tracked(items)]
     settings = jax.config.values  # JAX keeps these apart for each thread.
     with ThreadPoolExecutor(count) as pool:
         fresh = pool.submit(lambda: jax.config.values).result()
@@ -97,7 +96,7 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
             if value != fresh[name]
         ]
         if not all(callable(setting) for setting, _ in changes):
-            return [function(item) for item in items]
+            return [function(item) for item in tracked(items)]
 
         def run(item: Item) -> Result:
             with ExitStack() as stack:
@@ -105,4 +104,7 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
                     stack.enter_context(setting(value))  # type: ignore[misc]
                 return jax.block_until_ready(function(item))
 
-        return [function(items[0]), *pool.map(run, items[1:])]
+        with part(0, 1 / len(items)):
+            first = function(items[0])
+        with part(1 / len(items), 1):
+            return [first, *tracked(pool.map(run, items[1:]), [1] * (len(items) - 1))]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._host.progress import progress_bar
+from rbfjax._host.progress import is_watched, progress_bar, reached
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._training.frame import Parameters
 from rbfjax._training.samples import Loss, Samples, draw, measure
@@ -88,12 +88,12 @@ def run(state: Any, plan: Plan, progress: bool) -> Outcome:
     else:
         now, plan = jax.device_put((now, plan), plan.sharding.update(spec=jax.P()))
     history, lap = [], 1
-    with progress_bar(int(plan.steps) + 1, "training", show=progress) as advance:
+    with progress_bar("training", show=progress and is_watched()):
         while int(now.ending) == Ending.RUNNING:
             before, started = int(now.count), time.perf_counter()
             now, losses = _lap(now, plan, np.int32(lap))
             history.append(np.asarray(losses)[: int(now.count) - before])
-            advance(len(history[-1]))
+            reached(int(now.count) / (int(plan.steps) + 1))
             pace = _SECONDS_A_LAP / max(time.perf_counter() - started, 1e-6)
             lap = int(np.clip(lap * pace, 1, _MOST_STEPS_A_LAP))
     ending = Ending(int(now.ending))

@@ -20,7 +20,7 @@ from rbfjax._files.database import store
 from rbfjax._files.database.seams import Neighbour, borrow
 from rbfjax._host.extras import require
 from rbfjax._host.paths import PathLike, atomic_write, writable
-from rbfjax._host.progress import progress_bar
+from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._models.lattice import Grid
 from rbfjax._numerics.arrays import as_array
 from rbfjax.terrain._ground import is_geographic, metres_per_unit
@@ -70,8 +70,8 @@ def compress(
             raise ValueError(f"{path} is one of the inputs; write to another file")
     companions = _surveyed(inputs, target if exists else None) if is_database else []
     reports = []
-    with progress_bar(len(inputs), "compressing", show=progress, unit="tile") as advance:
-        for name, source in inputs:
+    with progress_bar("compressing", show=progress):
+        for name, source in tracked(inputs):
             tile = _compressed(
                 name, source, chain(companions, _stored(target)), size, rmse, max_error
             )
@@ -81,7 +81,6 @@ def compress(
                 with atomic_write(target) as temporary:
                     temporary.write_bytes(tile.header.pack() + tile.data)
             reports.append(TileReport.of(name, tile.header))
-            advance()
     return tuple(reports)
 
 

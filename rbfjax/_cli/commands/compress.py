@@ -6,6 +6,7 @@ import os
 from rbfjax import terrain
 from rbfjax._cli.outputs import check_outputs
 from rbfjax._cli.text import show
+from rbfjax._host.progress import is_watched
 
 
 def compress(options: argparse.Namespace) -> None:
@@ -16,7 +17,7 @@ def compress(options: argparse.Namespace) -> None:
         size=options.bytes,
         rmse=options.rmse,
         max_error=options.max_error,
-        progress=True,
+        progress=is_watched(),
     )
     for report in reports:
         show("tile", report)

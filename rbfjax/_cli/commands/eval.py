@@ -12,6 +12,7 @@ from rbfjax._cli.text import printable
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.saving import read_model
 from rbfjax._files.tables import query_columns, read_table
+from rbfjax._host.progress import is_watched
 from rbfjax._numerics.batches import with_progress
 from rbfjax.terrain._ground import is_geographic
 
@@ -40,7 +41,7 @@ def evaluate(options: argparse.Namespace) -> None:
 
     done = gaps = 0
     # A bar would tear the rows apart on a terminal that shows both.
-    for block in with_progress(results, len(points), show=not sys.stdout.isatty()):
+    for block in with_progress(results, len(points), show=is_watched() and not sys.stdout.isatty()):
         names = ["_".join([value, *map(str, index)]) for index in np.ndindex(block.shape[1:-1])]
         if np.iscomplexobj(block):
             block = np.stack([block.real, block.imag], axis=-2)

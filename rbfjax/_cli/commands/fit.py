@@ -18,7 +18,7 @@ from rbfjax._cli.picture import check_picture, draw
 from rbfjax._cli.survey import Survey, read_survey
 from rbfjax._cli.text import figure, show
 from rbfjax._files.saving import write_model
-from rbfjax._host.progress import busy
+from rbfjax._host.progress import is_watched, progress_bar
 from rbfjax._models.model import Model
 from rbfjax._numerics.batches import with_progress
 
@@ -68,7 +68,7 @@ def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:
     """The fit, whose warnings name lines of the file in place of rows of the sample."""
     points, values = survey.places(survey.used), survey.truth[survey.used]
     with (
-        busy(f"fitting {len(survey.used):,} points"),
+        progress_bar(f"fitting {len(survey.used):,} points", show=is_watched()),
         warnings.catch_warnings(record=True) as log,
     ):
         model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
@@ -89,6 +89,8 @@ def _predict(model: Model, survey: Survey, *, voids: bool) -> np.ndarray:
     """The model at all the source's cells or rows, flat; unless `voids`, NaN at those."""
     fitted = np.full(len(survey.truth), np.nan)
     wanted = np.flatnonzero(voids | np.isfinite(survey.truth))
-    parts = with_progress(lambda rows: model(survey.places(wanted[rows])), len(wanted), show=True)
+    parts = with_progress(
+        lambda rows: model(survey.places(wanted[rows])), len(wanted), show=is_watched()
+    )
     fitted[wanted] = np.concatenate(list(parts))
     return fitted

@@ -10,6 +10,7 @@ from rbfjax._cli.outputs import check_outputs
 from rbfjax._cli.text import figure, show
 from rbfjax._files.saving import read_model
 from rbfjax._host.extras import require
+from rbfjax._host.progress import is_watched
 from rbfjax.terrain._gridding import cell_centres, checked_bounds
 from rbfjax.terrain._ground import is_geographic
 
@@ -46,7 +47,7 @@ def grid(options: argparse.Namespace) -> None:
             f"the bounds measure {sides[0]:g} x {sides[1]:g} in the model's coordinates, "
             "which is less than two cells each way; give a smaller --cell"
         )
-    raster = terrain.rasterize(model, x, y, crs=options.crs or metadata.crs, progress=True)
+    raster = terrain.rasterize(model, x, y, crs=options.crs or metadata.crs, progress=is_watched())
     if np.isnan(raster.values).all():
         raise ValueError("the model has no values within these bounds; see rbfjax info")
     terrain.write(raster, options.output)
