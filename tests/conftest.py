@@ -3,6 +3,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -34,3 +35,13 @@ def float32():
     """JAX as most users run it, with x64 off."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def converging():
+    """Samples of a bowl, most of which close in on its bottom; then queries, and the truth."""
+    bottom, k = np.array([0.3, 0.7]), np.arange(40)
+    spiral = bottom + 0.2 * 0.7 ** k[:, None] * np.stack([np.cos(k), np.sin(k)], 1)
+    x = np.vstack([np.random.default_rng(0).random((15, 2)), spiral])
+    queries = np.mgrid[0.1:0.9:41j, 0.1:0.9:41j].reshape(2, -1).T
+    return x, ((x - bottom) ** 2).sum(1), queries, ((queries - bottom) ** 2).sum(1)

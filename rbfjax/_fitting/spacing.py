@@ -14,11 +14,21 @@ from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.points import Points, is_traced, library_for
 
+_MOST_POINTS_WITHOUT_A_TREE = 150
+# This many far points are taken as strays, not as a sparse part of the data.
+_MOST_STRAYS = 4
+# Random points that are spread evenly stay under this ratio of their two spacings.
+_EVEN_RATIO = 3.0
+
 
 def default_epsilon(kernel: KernelLike, points: Any) -> Any:
     """1 for a kernel with no shape; otherwise its usual reach for stretched points (n, d)."""
-    reach = find_kernel(kernel).reach
-    return np.ones(()) if reach is None else 1 / (reach * typical_spacing(points))
+    found = find_kernel(kernel)
+    if found.reach is None:
+        return np.ones(())
+    # A kernel that grows with distance bridges gaps however narrow it is.
+    fades = found.least_degree in (-1, None)
+    return 1 / (found.reach * spacings(points)[1 if fades else 0])
 
 
 def dense_epsilon(problem: Problem) -> Any:
@@ -44,38 +54,73 @@ def gentlest_epsilon(points: Any) -> Any:
 
 
 def typical_spacing(points: Any) -> Any:
-    """The median distance to a point's 2d-th nearest neighbour: on a grid, the step.
+    """The median distance to a point's 2d-th nearest neighbour: on a grid, the step."""
+    return spacings(points)[0]
 
-    The nearest one alone would be misled by pairs. Repeats count once, and a lone point gives 1.
+
+def spacings(points: Any) -> tuple[Any, Any]:
+    """The typical spacing of points (n, d), and the one that a kernel must span to cover them.
+
+    They are equal unless most points crowd into a small part of the region. The nearest neighbour
+    alone would be misled by pairs. Repeats count once, and a lone point gives 1.
     """
-    rank = min(2 * points.shape[1], 8)
+    dimension = points.shape[1]
+    rank = min(2 * dimension, 8)
     if is_traced(points):
-        return _traced_spacing(points, rank)
-    distinct = np.unique(points, axis=0)
-    if len(distinct) == 1:
-        return np.ones(())
-    tree = search_tree(distinct)
-    distances = tree.query(
-        distinct, [min(rank, len(distinct) - 1) + 1], workers=workers_for(distinct)
-    )[0]
-    return np.asarray(np.median(distances))
+        return _traced_spacings(points, rank)
+    nearest, gaps = _neighbour_distances(points, rank)
+    if not nearest.all():
+        gaps = _neighbour_distances(np.unique(points, axis=0), rank)[1]
+    return _summarize(np.sort(gaps), len(gaps), dimension, np)
+
+
+def _summarize(gaps: Any, count: Any, dimension: int, library: Any) -> tuple[Any, Any]:
+    """Both spacings, from `count` ascending gaps that zeros may follow."""
+    typical = (gaps[(count - 1) // 2] + gaps[count // 2]) / 2
+    if library is np and gaps[-1] <= _EVEN_RATIO * typical:
+        return typical, typical  # As below, but the smallest fits would feel those steps.
+    widest = gaps[count - 1 - library.minimum(count // 8, _MOST_STRAYS)]
+    # The median over the region, not over the points: each counts by the room that it has.
+    room = ((library.minimum(gaps, widest) / widest) ** min(dimension, 3)).cumsum()
+    sparse = library.minimum(gaps[(room >= room[-1] / 2).argmax()], widest)
+    # From the typical spacing at the even ratio, to the sparse one at its square.
+    excess = library.maximum(sparse / (_EVEN_RATIO * typical), 1)
+    widened = typical * library.minimum(excess, _EVEN_RATIO) ** 2
+    return typical, library.where(excess < _EVEN_RATIO, widened, sparse)
+
+
+def _neighbour_distances(points: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """From each point to the nearest other one, and to that of this rank or else the farthest."""
+    count = len(points)
+    if count == 1:
+        return np.ones(1), np.ones(1)
+    rank = min(rank, count - 1)
+    if count > _MOST_POINTS_WITHOUT_A_TREE:
+        found = search_tree(points).query(points, [2, rank + 1], workers=workers_for(points))[0]
+        return found[:, 0], found[:, 1]
+    axes = np.ascontiguousarray(points.T, float)
+    offsets = axes[:, :, None] - axes[:, None]
+    squares = np.einsum("dij,dij->ij", offsets, offsets)
+    squares.sort()
+    return squares[:, 1], np.sqrt(squares[:, rank])
 
 
 @jax.jit(static_argnums=1)
-def _traced_spacing(points: Array, rank: int) -> Array:
-    count = len(points)
+def _traced_spacings(points: Array, rank: int) -> tuple[Array, Array]:
+    count, dimension = points.shape
 
     def squares(block: Array) -> Array:
         return squared_lengths(offsets_between(Points(block), Points(points)))
 
     first_equal = map_blocks(lambda block: (squares(block) == 0).argmax(1), points, count)
     is_distinct = first_equal == jnp.arange(count)
-    reached = jnp.minimum(rank, is_distinct.sum() - 1)
+    distinct = is_distinct.sum()
+    reached = jnp.minimum(rank, distinct - 1)
 
     def square_at_rank(block: Array) -> Array:
-        nearest = lax.top_k(jnp.where(is_distinct, -squares(block), -jnp.inf), min(rank + 1, count))
-        return -nearest[0][:, reached]
+        closeness = jnp.where(is_distinct[None], -squares(block), -jnp.inf)
+        return -lax.top_k(closeness, min(rank + 1, count))[0][:, reached]
 
     found = map_blocks(square_at_rank, points, count)
-    ordered = jnp.sort(jnp.where(is_distinct, jnp.sqrt(jnp.where(reached > 0, found, 1)), jnp.inf))
-    return (ordered[(is_distinct.sum() - 1) // 2] + ordered[is_distinct.sum() // 2]) / 2
+    gaps = jnp.sort(jnp.where(is_distinct, jnp.sqrt(jnp.where(reached > 0, found, 1)), jnp.inf))
+    return _summarize(jnp.where(jnp.arange(count) < distinct, gaps, 0), distinct, dimension, jnp)
