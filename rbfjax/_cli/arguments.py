@@ -3,7 +3,7 @@
 import argparse
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -15,6 +15,7 @@ from rbfjax._cli.commands.grid import grid
 from rbfjax._cli.commands.info import info
 from rbfjax._cli.survey import DEFAULT_CELLS
 from rbfjax._cli.text import complain
+from rbfjax._files.tables.lidar import ALL_CLASSES
 from rbfjax._kernels.radial import KERNELS
 
 
@@ -49,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
     add("--gradient", action="store_true", help="add the first derivatives")
     add("--hessian", action="store_true", help="add the second derivatives")
     add("--columns", metavar="X,Y", help="the coordinates, by name or by number from 1")
+    _table_options(add)
 
     add = command("grid", grid, "write a model as a GeoTIFF")
     add("model", metavar="MODEL")
@@ -76,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _fit_options(add: Callable[..., Any]) -> None:
-    add("input", metavar="INPUT", help="a table, - for standard input, or a .hgt, .tif or .asc")
+    add("input", metavar="INPUT", help="a table, a point cloud, a raster, or - for standard input")
     add("-o", "--output", metavar="MODEL", required=True)
     add(
         "--fraction",
@@ -86,6 +88,7 @@ def _fit_options(add: Callable[..., Any]) -> None:
         f"(default: all of a table, and up to {DEFAULT_CELLS:,} cells of a raster)",
     )
     add("--columns", metavar="X,Y,Z", help="coordinates, then the value; names or numbers from 1")
+    _table_options(add)
     add(
         "--kernel",
         choices=[*KERNELS, "auto"],
@@ -109,6 +112,21 @@ def _fit_options(add: Callable[..., Any]) -> None:
     add("--seed", type=_seed, default=0, metavar="N", help="for the sample (default: 0)")
     add("--crs", help="the input's coordinate system, such as EPSG:32631")
     add("--plot", metavar="PNG", help="draw the data, the fit and the error")
+
+
+def _table_options(add: Callable[..., Any]) -> None:
+    add("--sheet", metavar="NAME", help="of an Excel workbook (default: the one with the points)")
+    add(
+        "--classes",
+        type=_classes,
+        metavar="N,N",
+        help="of LAS or LAZ returns: numbers such as 2,9, or all (default: 2, the ground)",
+    )
+
+
+def _classes(text: str) -> Collection[int]:
+    read = _number("a class from 0 to 255, or all", lambda code: code in ALL_CLASSES)
+    return ALL_CLASSES if text == "all" else list(map(int, _numbers(read)(text)))
 
 
 def _number(wanted: str, allowed: Callable[[float], bool]) -> Callable[[str], float]:

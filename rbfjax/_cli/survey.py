@@ -9,11 +9,19 @@ import numpy as np
 
 from rbfjax import terrain
 from rbfjax._files.metadata import Metadata
-from rbfjax._files.tables import fit_columns, is_degrees, read_table
+from rbfjax._files.tables import (
+    Table,
+    count_points,
+    fit_columns,
+    is_degrees,
+    is_zipped_table,
+    read_table,
+)
+from rbfjax._host.extras import require
 from rbfjax._host.paths import readable
 from rbfjax.terrain._gridding import bounds_of
 from rbfjax.terrain._ground import is_geographic
-from rbfjax.terrain._raster import cell_points, raster_format, step
+from rbfjax.terrain._raster import _crs_name, cell_points, raster_format, step
 from rbfjax.terrain._samples import choose_cells
 
 DEFAULT_CELLS = 100_000
@@ -29,6 +37,7 @@ class Survey:
     ground: str | None  # the CRS for drawing, which may be a guess
     scale: np.ndarray | None = None
     lines: np.ndarray | None = None  # of the rows used, in a table's file
+    row_word: str = "line"  # what that file calls them
 
     @property
     def truth(self) -> np.ndarray:
@@ -48,10 +57,9 @@ def read_survey(options: argparse.Namespace) -> Survey:
     is_geographic(options.crs)  # refuses an unknown system before any work is done
     # A pipe can be read only once, so only a true file is looked into.
     file = None if options.input == "-" else readable(options.input)
-    if file is None or not file.is_file() or raster_format(file) is None:
+    if file is None or not file.is_file() or is_zipped_table(file) or raster_format(file) is None:
         return _of_table(options)
-    if options.columns:
-        raise ValueError(f"{options.input} is a raster, which has no columns; leave --columns out")
+    _refuse_options(options, "a raster", "columns", "sheet", "classes")
     raster = terrain.read(options.input)
     raster = dataclasses.replace(raster, crs=options.crs or raster.crs)
     return of_raster(raster, options.fraction, options.pattern, options.seed)
@@ -76,20 +84,21 @@ def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed
 def _of_table(options: argparse.Namespace) -> Survey:
     if options.pattern != "random":
         raise ValueError("--pattern chooses cells of a raster, and this is a table; leave it out")
-    table = read_table(options.input)
+    table = read_table(options.input, sheet=options.sheet, classes=options.classes)
     columns = fit_columns(table, options.columns)
     rows, lines = table.numbers(columns, drop_gaps=options.missing == "drop")
     if not len(rows):
         raise ValueError(f"{table.source} has no row without a missing number")
+    rows = rows[: count_points(table, rows, lines)]
     used = np.arange(len(rows))
     if options.fraction:
         order = np.random.default_rng(options.seed).permutation(used)
         used = np.sort(order[: _share(options.fraction, len(rows))])
     names = tuple(table.name(column) for column in columns) if table.names else ()
     bounds, cell = _extent(rows[:, :-1])
-    crs, scale = options.crs, None
+    crs, scale = options.crs or (_own_crs(table) if columns[:2] == [0, 1] else None), None
     if len(columns) == 3:
-        # Only --crs changes the fit: a table must give the same model with or without its header.
+        # Only a CRS changes the fit: a table must give the same model with or without its header.
         scale = _even_scale(bounds, crs)
         if crs is None and is_degrees(names) and _could_be_degrees(bounds):
             crs = "EPSG:4326"
@@ -100,7 +109,29 @@ def _of_table(options: argparse.Namespace) -> Survey:
                 stacklevel=2,
             )
     metadata = Metadata(crs, bounds, cell, names)
-    return Survey(rows, used, metadata, crs, scale, lines[used])
+    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word)
+
+
+def _refuse_options(options: argparse.Namespace, kind: str, *names: str) -> None:
+    for name in names:
+        if vars(options)[name] is not None:
+            raise ValueError(f"{options.input} is {kind}, which has no {name}; leave --{name} out")
+
+
+def _own_crs(table: Table) -> str | None:
+    if table.crs is None:
+        return None
+    try:
+        is_geographic(table.crs)
+    except ValueError:
+        warnings.warn(
+            f"{table.source} names a coordinate system that is unknown; --crs can name one",
+            stacklevel=2,
+        )
+        return None
+    rasterio = require("rasterio", "lidar")
+    with rasterio.Env():
+        return _crs_name(rasterio.CRS.from_string(table.crs))
 
 
 def _even_scale(bounds: tuple[float, ...], crs: str | None) -> np.ndarray | None:

@@ -4,7 +4,9 @@ import os
 import re
 import subprocess
 import sys
+import zipfile
 
+import laspy
 import numpy as np
 import pytest
 import rasterio
@@ -115,6 +117,29 @@ def test_conflicts_are_named_by_line(run):
     assert re.match("rbfjax: warning: .*lines 5 and 44", second)
 
 
+def test_a_zipped_table_with_totals_gives_the_model_of_its_points(run):
+    write_table("summed.csv", "x,y,z", np.vstack([X, X.sum(0)]), [*Z, Z.sum()])
+    with zipfile.ZipFile("points.zip", "w") as archive:
+        archive.write("summed.csv")
+    output, errors = run("fit points.zip -o m.rbf")
+    assert re.fullmatch("rbfjax: warning: .*left out line 42, with the totals.*\n", errors)
+    assert "40 of 40 points" in output
+    np.testing.assert_allclose(rbfjax.load("m.rbf")(QUERIES), RBFInterpolator(X, Z)(QUERIES))
+
+
+def test_a_point_cloud_gives_its_ground_and_its_crs(run):
+    cloud = laspy.create(point_format=6)
+    cloud.header.scales = np.full(3, 1e-7)
+    cloud.x, cloud.y, cloud.z = *np.vstack([X, QUERIES]).T, np.append(Z, [30] * 5)
+    cloud.classification = [2] * 40 + [5] * 5
+    cloud.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(rasterio.CRS.from_epsg(2949).wkt))
+    cloud.write("cloud.laz")
+    run("fit cloud.laz -o m.rbf")
+    rows = parse(run("eval m.rbf cloud.laz --classes 5")[0])[1]
+    np.testing.assert_allclose(rows[:, 2], RBFInterpolator(X, Z)(QUERIES), atol=1e-6)
+    assert "EPSG:2949\n" in run("info m.rbf")[0]
+
+
 def test_compress_then_grid_and_info(run, tile):
     assert "10 voids filled" in run("compress tile.tif -o m.rbt --max-error 0.5")[0]
     assert re.search("EPSG:4326.*10 voids filled", run("info m.rbt")[0], re.DOTALL)
@@ -164,6 +189,8 @@ def test_names_stay_text(run):
         ("fit points.csv -o no/m", 1, "no folder"),
         ("fit absent.csv -o m", 1, "absent.csv does not exist"),
         ("fit queries.csv -o m", 1, "--columns"),
+        ("fit points.csv -o m --sheet 2", 1, "no Excel workbook"),
+        ("fit points.csv -o m --classes 2,300", 2, "'300' is not a class"),
         ("eval points.csv queries.csv", 1, "not a model file"),
         ("info .", 1, "folder"),
         ("demo -o points.csv", 1, "is a file"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rbfjax._files.tables import fit_columns, query_columns, read_table
+from rbfjax._files.tables import count_points, fit_columns, query_columns, read_table
 
 POINTS = np.round(np.random.default_rng(0).random((12, 3)) * [9000, 50, 800] + [1000, -25, 0], 2)
 
@@ -92,6 +92,59 @@ def test_spellings_give_the_same_numbers(opened, spelling):
 def test_faults_are_named(opened, content, message):
     with pytest.raises(ValueError, match=message):
         fitted(opened(content))
+
+
+NUMBERED = table("id,x,y,z", "7,{0},{1},{2}")
+SUMS, MEANS = ("{:.2f},{:.2f},{:.2f}\n".format(*row) for row in (POINTS.sum(0), POINTS.mean(0)))
+FEET = {
+    "total": NUMBERED + "Total," + SUMS,
+    "stale and partial": NUMBERED + "\nGrand total:,,,5\n,,,\nAverage (n=12),1,2,3\n",
+    "a label too many": table() + "Mean," + MEANS,
+    "spaces": table("", "{0} {1} {2}") + "Std dev 1 2 3\n",
+    "decimal commas": commas(table("Nr;x;y;z", "7;{0};{1};{2}")) + "Summe;1,5;2,5;3,5\n",
+    "a sentence": NUMBERED + "Source: the survey of 2021,,,\n",
+    "bare sums": table() + SUMS,
+    "bare sums and means": NUMBERED + "," + SUMS + "," + MEANS,
+    "another language": NUMBERED + "Keskiarvo," + MEANS,
+}
+
+
+def points_in(found):
+    numbers, lines = found.numbers(fit_columns(found, None))
+    return numbers[: count_points(found, numbers, lines)]
+
+
+@pytest.mark.parametrize("foot", FEET)
+def test_a_foot_is_left_out_with_a_note(opened, foot):
+    with pytest.warns(UserWarning, match="left out") as notes:
+        np.testing.assert_array_equal(points_in(opened(FEET[foot])), POINTS)
+    assert len(notes) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "count"),
+    [
+        (NUMBERED + "Total station 4,1,2,3\n", 13),
+        (table("name,x,y,z", "mean,{0},{1},{2}"), 12),
+        (table() + MEANS.rpartition(",")[0] + ",3\n", 13),
+        ("1,2\n2,4\n3,6\n", 3),
+        ("0,0,0\n2,0,2\n0,2,2\n2,2,4\n1,1,2\n", 5),
+    ],
+    ids=range(5),
+)
+def test_a_last_point_is_not_taken_for_a_foot(opened, content, count):
+    assert len(points_in(opened(content))) == count
+
+
+@pytest.mark.parametrize("separator", ",; \t")
+def test_plain_numbers_read_at_once_are_those_read_by_row(opened, separator):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(50, 3)) * 10.0 ** rng.integers(-30, 30, (50, 3))
+    text = "\n".join(separator.join(map(str, row)) for row in [["x", "y", "z"], *numbers.tolist()])
+    for remark in ("", "\n# done"):
+        found, lines = opened("\n" + text + remark).numbers([2, 0])
+        np.testing.assert_array_equal(found, numbers[:, [2, 0]])
+        np.testing.assert_array_equal(lines, np.arange(3, 53))
 
 
 def test_gaps_are_dropped_on_request(opened):

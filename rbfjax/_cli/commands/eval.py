@@ -19,7 +19,7 @@ from rbfjax.terrain._ground import is_geographic
 
 def evaluate(options: argparse.Namespace) -> None:
     model, metadata = read_model(options.model)
-    table = read_table(options.points)
+    table = read_table(options.points, sheet=options.sheet, classes=options.classes)
     dimension = model.dimension
     points, _ = table.numbers(query_columns(table, options.columns, dimension, metadata.columns))
     queries = _within_reach(points, metadata)

@@ -27,7 +27,8 @@ def fit(options: argparse.Namespace) -> None:
     check_outputs([options.output, options.plot], [options.input])
     if options.plot:
         check_picture(options.plot)
-    survey = read_survey(options)
+    with progress_bar("reading", show=options.input != "-" and is_watched()):
+        survey = read_survey(options)
     names = ("kernel", "epsilon", "smoothing", "degree", "method", "scale")
     choices = {name: choice for name in names if (choice := vars(options)[name]) is not None}
     fit_survey(survey, options.output, options.plot, **choices)
@@ -73,14 +74,16 @@ def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:
     ):
         model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
     for doubt in log:
-        text = str(doubt.message)
-        warnings.warn(text if survey.lines is None else _by_line(text, survey.lines), stacklevel=2)
+        warnings.warn(_by_line(str(doubt.message), survey), stacklevel=2)
     return model
 
 
-def _by_line(message: str, lines: np.ndarray) -> str:
+def _by_line(message: str, survey: Survey) -> str:
+    if (lines := survey.lines) is None:
+        return message
+
     def renumbered(rows: re.Match[str]) -> str:
-        return "lines" + re.sub(r"\d+", lambda row: str(lines[int(row[0])]), rows[1])
+        return f"{survey.row_word}s" + re.sub(r"\d+", lambda row: str(lines[int(row[0])]), rows[1])
 
     return re.sub(r"\brows( \d+(?:, \d+|, \.\.\.)* and \d+)", renumbered, message)
 

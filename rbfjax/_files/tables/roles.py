@@ -76,7 +76,7 @@ def query_columns(
     measured = _measured(table)
     # Without a header, one more column is the value, as in the table that was fitted.
     # But a lone "1,5" may as well be one number.
-    split = dimension == 1 and table.separator == "," and "." not in table.text
+    split = dimension == 1 and table.may_be_split
     spare = table.names is None and not split
     fits = len(measured) == dimension or (spare and len(measured) == dimension + 1)
     if fits and all(matches in ([], [at]) for matches, at in zip(found, measured, strict=False)):
