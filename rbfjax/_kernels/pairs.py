@@ -1,6 +1,7 @@
 """Kernels between pairs of points, and each pair's share of a sum's derivatives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbfjax._kernels.lifted import lift, lifted_squares, middle_of
 from rbfjax._kernels.radial import Kernel
+from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.points import HIGHEST, Points
+from rbfjax._numerics.points import Points, matmul, stretch
 
 # Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
 Offsets = Any
@@ -18,7 +21,21 @@ Offsets = Any
 Terms = list[list[Array]]
 
 # Up to here axes are unrolled, which lets the compiler fuse them; beyond, compiling takes too long.
-MOST_UNROLLED_AXES = 8
+_MOST_UNROLLED_AXES = 8
+# Below either, preparing the centres costs more than it saves.
+_LEAST_QUERIES_TO_PREPARE = 8
+_LEAST_OFFSETS_TO_PREPARE = 2**17
+
+
+def has_fewer(points: Points, count: float) -> bool:
+    """Whether points (n, d) are surely fewer than that; an exported program leaves n open."""
+    size = points.rounded.shape[0]
+    return isinstance(size, int) and size < count
+
+
+def repays_preparing(queries: Points, centers: Points) -> bool:
+    least = max(_LEAST_QUERIES_TO_PREPARE, _LEAST_OFFSETS_TO_PREPARE / centers.rounded.size)
+    return not has_fewer(queries, least)
 
 
 def offsets_between(queries: Points, centers: Points, metric: Array | None = None) -> Offsets:
@@ -27,14 +44,21 @@ def offsets_between(queries: Points, centers: Points, metric: Array | None = Non
     Subtracting comes first, so that a query on a centre gives exactly zero.
     """
     dimension = centers.rounded.shape[1]
-    queries, centers = queries.at((slice(None), None)), centers.at(None)
-    if dimension > MOST_UNROLLED_AXES:
-        stacked = jnp.moveaxis(queries.minus(centers), -1, 0)
-        if metric is not None and metric.ndim == 2:
-            return jnp.tensordot(metric, stacked, 1, precision=HIGHEST)
-        return stacked if metric is None else metric[:, None, None] * stacked
-    offsets = [queries.at((..., i)).minus(centers.at((..., i))) for i in range(dimension)]
+    if dimension > _MOST_UNROLLED_AXES:
+        return stacked_offsets(queries, centers, metric)
+    axes = jax.tree.map(jnp.transpose, centers)
+    if dimension > 1 and repays_preparing(queries, centers):
+        # A loop that strides over the centres is three times slower, and only a product makes the
+        # compiler store their transpose.
+        axes = jax.tree.map(partial(matmul, np.eye(dimension, dtype=axes.rounded.dtype)), axes)
+    offsets = [queries.at((..., i, None)).minus(axes.at((i, None))) for i in range(dimension)]
     return stretch_axes(offsets, metric)
+
+
+def stacked_offsets(queries: Points, centers: Points, metric: Array | None) -> Array:
+    """The same as one array (d, q, n)."""
+    offsets = queries.at((slice(None), None)).minus(centers.at(None))
+    return jnp.moveaxis(stretch(offsets, metric), -1, 0)
 
 
 def stretch_axes(offsets: list[Array], metric: Array | None) -> Offsets:
@@ -56,17 +80,26 @@ def kernel_matrix(
     kernel: Kernel, queries: Points, centers: Points, epsilon: Array, metric: Array | None = None
 ) -> Array:
     """phi(epsilon |query - centre|), of shape (q, n)."""
-    return kernel(_rate(epsilon) * squared_lengths(offsets_between(queries, centers, metric)))
+    (count, dimension), rate = centers.rounded.shape, rate_of(epsilon)
+    if dimension <= _MOST_UNROLLED_AXES or not repays_preparing(queries, centers):
+        return kernel(rate * squared_lengths(offsets_between(queries, centers, metric)))
+    middle = middle_of(centers)
+    lifted = lift(centers, middle, metric)
+
+    def of_block(queries: Points) -> Array:
+        return kernel(rate * lifted_squares(lift(queries, middle, metric), lifted))
+
+    return map_blocks(of_block, queries, cost=count // 4)
 
 
-def _rate(epsilon: Array) -> Array:
+def rate_of(epsilon: Array) -> Array:
     """epsilon², shaped to multiply pairs (q, n) if there is one a centre."""
     return epsilon[None] ** 2 if jnp.ndim(epsilon) == 1 else epsilon**2
 
 
 def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -> Terms:
     """Each pair's share of the value, of the gradient's entries and of the Hessian's upper ones."""
-    rate = _rate(epsilon)
+    rate = rate_of(epsilon)
     s2 = rate * squared_lengths(offsets)
     terms = [[kernel(s2)]]
     if order == 0:
@@ -86,7 +119,7 @@ def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -
         outer = bend * (2 * rate * offsets[i]) * offsets[j]
         return outer + slope if i == j else outer
 
-    return [*terms, list(map(entry, rows, columns))]
+    return [*terms, list(map(entry, rows.tolist(), columns.tolist()))]
 
 
 def assemble(sums: Terms, dimension: int, is_stacked: bool = False) -> Jet:

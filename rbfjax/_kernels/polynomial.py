@@ -66,7 +66,15 @@ def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
             jnp.zeros_like(coefficients, shape=coefficients.shape[::2]),
         )
 
-    return jet_by_autodiff(values, points, order)
+    if degree > 1 or coefficients.ndim > 2:
+        return jet_by_autodiff(values, points, order)
+    # Autodiff would make every term once for each axis, which in many dimensions is most of a call.
+    jet = [values(points)]
+    for _ in range(order):
+        jet.append(jnp.zeros_like(jet[0], shape=jet[-1].shape + points.shape[-1:]))
+    if degree == 1 and order:
+        jet[1] += coefficients[1:].T[None]
+    return tuple(jet)
 
 
 def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:

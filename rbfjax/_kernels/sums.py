@@ -7,26 +7,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbfjax._kernels.lifted import lift, lifted_squares, middle_of, offset_sums
 from rbfjax._kernels.pairs import (
-    MOST_UNROLLED_AXES,
     assemble,
+    has_fewer,
     offsets_between,
     radial_jet,
     radial_terms,
+    rate_of,
+    repays_preparing,
+    squared_lengths,
+    stacked_offsets,
     stretch_axes,
 )
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.blocks import map_blocks, sum_blocks
 from rbfjax._numerics.jets import Jet, pull_back
 from rbfjax._numerics.platform import by_platform
-from rbfjax._numerics.points import Points, matmul
+from rbfjax._numerics.points import HIGHEST, Points, matmul
 from rbfjax._numerics.rows import into_blocks
 
 _CENTRES_IN_A_BLOCK = 2048
+_LIFTED_CENTRES_IN_A_BLOCK = 512
 _CENTRES_FOR_A_LONE_QUERY = 32
 _CENTRES_IN_A_SWEEP = 8
 _LEAST_QUERIES_TO_SWEEP = 4096
 _MOST_AXES_TO_SWEEP = 3
+# By order of derivative, since each entry of an unrolled one takes a pass over the pairs.
+_MOST_AXES_TO_UNROLL = (6, 3, 5)
 
 
 class _Centres(NamedTuple):
@@ -50,18 +58,20 @@ def kernel_sums(
     reversible: bool,
 ) -> Jet:
     """The jet of sum_i weights[i] phi(epsilon_i |query - centers[i]|), for weights (n, columns)."""
-    count, dimension = queries.rounded.shape
+    dimension = centers.rounded.shape[1]
     centres = _Centres(centers, epsilon if epsilon.ndim else None)
     arguments = (queries, centres, weights, _Shared(epsilon, metric))
-    by_products = partial(_by_products, kernel, order, reversible)
+    if order < 2 and dimension > _MOST_AXES_TO_UNROLL[order] and repays_preparing(queries, centers):
+        return pull_back(_by_lifting(kernel, order, reversible, *arguments), metric)
+    by_offsets = partial(_by_offsets, kernel, order, reversible)
     is_slim = dimension <= _MOST_AXES_TO_SWEEP and weights.shape[1] == 1
-    if reversible or not is_slim or count < _LEAST_QUERIES_TO_SWEEP:
-        return pull_back(by_products(*arguments), metric)
+    if reversible or not is_slim or has_fewer(queries, _LEAST_QUERIES_TO_SWEEP):
+        return pull_back(by_offsets(*arguments), metric)
     by_sweeps = partial(_by_sweeps, kernel, order)
-    return pull_back(by_platform(*arguments, cpu=by_sweeps, other=by_products), metric)
+    return pull_back(by_platform(*arguments, cpu=by_sweeps, other=by_offsets), metric)
 
 
-def _by_products(
+def _by_offsets(
     kernel: Kernel,
     order: int,
     reversible: bool,
@@ -72,21 +82,74 @@ def _by_products(
 ) -> Jet:
     """Blocks of queries against blocks of centres, each ending in a matrix product."""
     count, dimension = queries.rounded.shape
-    pair_cost = dimension ** max(order, 1) if dimension > MOST_UNROLLED_AXES else 1
-    block = min(len(weights), max(1, _CENTRES_IN_A_BLOCK // pair_cost))
-    if reversible:
+    is_unrolled = dimension <= _MOST_AXES_TO_UNROLL[order]
+    block = min(len(weights), _CENTRES_IN_A_BLOCK)
+    if reversible and has_fewer(queries, block):
         # A lone query may stand for many under vmap, and here they cannot be blocked.
         block = min(block, _CENTRES_FOR_A_LONE_QUERY * count)
 
     def over_centres(queries: Points) -> Jet:
         def over_block(centres: _Centres, weights: Array) -> Jet:
-            offsets = offsets_between(queries, centres.points, shared.metric)
             epsilon = shared.epsilon if centres.epsilon is None else centres.epsilon
+            if not is_unrolled:
+                stacked = stacked_offsets(queries, centres.points, shared.metric)
+                return _stacked_jet(kernel, stacked, epsilon, order, weights)
+            offsets = offsets_between(queries, centres.points, shared.metric)
             return radial_jet(kernel, offsets, epsilon, order, lambda terms: matmul(terms, weights))
 
         return sum_blocks(over_block, centres, weights, block)
 
+    pair_cost = 1 if is_unrolled else max(dimension, weights.shape[1])
     return map_blocks(over_centres, queries, cost=block * pair_cost)
+
+
+def _stacked_jet(kernel: Kernel, offsets: Array, epsilon: Array, order: int, weights: Array) -> Jet:
+    """From offsets (d, q, n), by products that store no pair's gradient or Hessian."""
+    contract = partial(jnp.einsum, precision=HIGHEST)
+    rate = rate_of(epsilon)
+    s2 = rate * squared_lengths(offsets)
+    jet = [matmul(kernel(s2), weights)]
+    if order >= 1:
+        slope = 2 * rate * kernel.profiles[1](s2)
+        jet.append(contract("qn,nc,iqn->qci", slope, weights, offsets))
+    if order == 2:
+        bend = 4 * rate**2 * kernel.profiles[2](s2)
+        identity = jnp.eye(len(offsets), dtype=s2.dtype)[None, None]
+        outer = contract("qn,nc,iqn,jqn->qcij", bend, weights, offsets, offsets)
+        jet.append((outer + outer.mT) / 2 + matmul(slope, weights)[..., None, None] * identity)
+    return tuple(jet)
+
+
+def _by_lifting(
+    kernel: Kernel,
+    order: int,
+    reversible: bool,
+    queries: Points,
+    centres: _Centres,
+    weights: Array,
+    shared: _Shared,
+) -> Jet:
+    """Blocks again, whose distances and gradients are matrix products too."""
+    middle = middle_of(centres.points)
+    rows = lift(centres.points, middle, shared.metric), centres.epsilon
+    block = min(len(weights), _LIFTED_CENTRES_IN_A_BLOCK)
+
+    def over_centres(queries: Points) -> Jet:
+        lifted = lift(queries, middle, shared.metric)
+
+        def over_block(rows: tuple[Array, Array | None], weights: Array) -> Jet:
+            centers, epsilon = rows
+            rate = rate_of(shared.epsilon if epsilon is None else epsilon)
+            s2 = rate * lifted_squares(lifted, centers, differentiable=reversible)
+            values = matmul(kernel(s2), weights)
+            if order == 0:
+                return (values,)
+            return values, offset_sums(2 * rate * kernel.profiles[1](s2), weights, lifted, centers)
+
+        return sum_blocks(over_block, rows, weights, block)
+
+    # Twice the usual rows, since each product first copies the centres into its own order.
+    return map_blocks(over_centres, queries, cost=max(block // 2, centres.points.rounded.shape[1]))
 
 
 def _by_sweeps(
@@ -98,7 +161,6 @@ def _by_sweeps(
     derivative travel in twos as complex numbers.
     """
     dimension = queries.rounded.shape[1]
-    sizes = [1, dimension, dimension * (dimension + 1) // 2][: order + 1]
     sweeps = (
         into_blocks(centres, _CENTRES_IN_A_SWEEP),
         into_blocks(weights[:, 0], _CENTRES_IN_A_SWEEP, mode="constant"),
@@ -121,8 +183,9 @@ def _by_sweeps(
             totals = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
             return jax.tree.map(jnp.add, sums, list(map(_in_twos, totals))), None
 
-        zeros = [_in_twos([jnp.zeros_like(axes[0].rounded)] * size) for size in sizes]
-        sums = lax.scan(sweep, zeros, sweeps)[0]
+        # Zeros like a real share vary over the same devices as the sums will.
+        first = share(*jax.tree.map(lambda leaf: leaf[0, 0], sweeps))
+        sums = lax.scan(sweep, list(map(_in_twos, jax.tree.map(jnp.zeros_like, first))), sweeps)[0]
         return assemble([[entry[:, None] for entry in _apart(twos)] for twos in sums], dimension)
 
     return map_blocks(over_centres, queries, cost=_CENTRES_IN_A_SWEEP)
