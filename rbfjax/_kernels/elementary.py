@@ -1,11 +1,17 @@
-"""The elementary functions that kernels spend their time in."""
+"""The elementary functions that kernels spend their time in, for NumPy and for JAX."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import wraps
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from rbfjax._numerics.points import library_for
+
+Elementwise = Callable[[Array], Array]
 
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
@@ -42,48 +48,48 @@ def _series_exp(x: Array) -> Array:
     return series * _power_of_two(exponent.astype(jnp.int32).astype(jnp.int64))
 
 
-def _fastest(
-    series: Callable[[Array], Array], builtin: Callable[[Array], Array], x: Array
-) -> Array:
+def _fastest(series: Elementwise, builtin: Elementwise, x: Array) -> Array:
     """On a CPU in float64 the series vectorises far better; its bit tricks do not port to TPUs."""
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or library_for(x) is np:
         return builtin(x)
     return lax.platform_dependent(x, cpu=series, default=builtin)
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
+def with_derivative(function: Elementwise, slope: Callable[[Array, Array], Array]) -> Elementwise:
+    """`function`, whose derivative JAX takes from `slope(x, value)`. NumPy goes straight in."""
+    ruled = jax.custom_jvp(lambda x: function(x))
+    ruled.defjvps(lambda tangent, value, x: tangent * slope(x, value))
+    return wraps(function)(lambda x: function(x) if library_for(x) is np else ruled(x))
+
+
+def _log(x: Array) -> Array:
     """The logarithm of x > 0, and something finite at 0."""
-    return _fastest(_series_log, jnp.log, jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+    library = library_for(x)
+    return _fastest(_series_log, library.log, library.maximum(x, float(np.finfo(x.dtype).tiny)))
 
 
-log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
-
-
-@jax.custom_jvp
-def exp(x: Array) -> Array:
+def _exp(x: Array) -> Array:
     """The exponential of x <= 0."""
-    return _fastest(_series_exp, jnp.exp, x)
+    return _fastest(_series_exp, library_for(x).exp, x)
 
 
-exp.defjvps(lambda tangent, value, _: tangent * value)
+def sqrt(x: Array) -> Array:
+    return library_for(x).sqrt(x)
 
 
 def reciprocal(x: Array) -> Array:
     """1 / x, and 0 at 0."""
+    where = library_for(x).where
     # Autodiff also visits the branch not taken, so keep zero out of the division.
-    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
-
-
-@jax.custom_jvp
-def root(x: Array) -> Array:
-    """The square root, with derivatives of 0 at 0."""
-    return jnp.sqrt(x)
-
-
-root.defjvps(lambda tangent, value, _: tangent * (0.5 * reciprocal(value)))
+    return where(x == 0, 0, 1 / where(x == 0, 1, x))
 
 
 def inverse_root(x: Array) -> Array:
     """1 / sqrt(x) for x > 0. XLA's own is slower on a CPU, where it refines an estimate."""
-    return jnp.sqrt(x) / x
+    return sqrt(x) / x
+
+
+log = with_derivative(_log, lambda x, _: reciprocal(x))
+exp = with_derivative(_exp, lambda _, value: value)
+# The square root, with derivatives of 0 at 0.
+root = with_derivative(sqrt, lambda _, value: 0.5 * reciprocal(value))

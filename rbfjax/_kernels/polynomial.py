@@ -6,10 +6,11 @@ from itertools import combinations_with_replacement
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rbfjax._kernels.elementary import reciprocal
 from rbfjax._numerics.jets import Jet, jet_by_autodiff
-from rbfjax._numerics.points import matmul
+from rbfjax._numerics.points import constant, library_for, matmul
 
 
 def count_terms(dimension: int, degree: int) -> int:
@@ -42,15 +43,15 @@ def term_degrees(dimension: int, degree: int) -> np.ndarray:
 
 def monomials(points: Array, degree: int) -> Array:
     """The terms (..., count) at points (..., d)."""
-    ones = jnp.ones_like(points[..., :1])
+    library = library_for(points)
+    ones = library.ones((*points.shape[:-1], 1), points.dtype)
     if degree <= 1:
-        return jnp.concatenate([ones, points], axis=-1)[
-            ..., : count_terms(points.shape[-1], degree)
-        ]
+        terms = library.concatenate([ones, points], axis=-1)
+        return terms if degree == 1 else terms[..., : degree + 1]
     products: dict[tuple[int, ...], Array] = {(): ones[..., 0]}
     for term in _terms(points.shape[-1], degree)[1:]:
         products[term] = products[term[:-1]] * points[..., term[-1]]
-    return jnp.stack(list(products.values()), axis=-1)
+    return library.stack(list(products.values()), axis=-1)
 
 
 def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
@@ -97,33 +98,36 @@ def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:
     return matmul(change, coefficients.reshape(len(terms), -1)).reshape(coefficients.shape)
 
 
-def orthonormalizer(points: Array, degree: int, blur: Array | float = 0.0) -> Array:
+def orthonormalizer(
+    points: Array, degree: int, blur: Array | float = 0.0, kept: Array | None = None
+) -> Array:
     """A matrix T such that `monomials(points) @ T` has orthonormal columns, for centred points.
 
     Its column is zero for each term that the points do not determine, as on a line or a conic.
     Going up a degree at a time makes the highest terms the ones to go, and weighting them by
     multinomials makes the choice the same however the points are turned. `blur` is how far
-    rounding may have moved a point.
+    rounding may have moved a point. `kept` is 0 for rows that do not count, and else 1.
     """
-    points = lax.stop_gradient(points)
-    (count, dimension), dtype = points.shape, points.dtype
-    radius = jnp.sqrt((points * points).sum(1).max())
-    radius = jnp.where(radius > 0, radius, 1)
-    floor = 1e-7 if dtype == jnp.float64 else 1e-5
-    cutoff = (floor + lax.stop_gradient(blur) / radius) * math.sqrt(count)
+    points, library = constant(points), library_for(points)
+    (rows, dimension), dtype = points.shape, points.dtype
+    norm = math.sqrt(rows) if kept is None else library.sqrt(kept.sum())
+    radius = library.sqrt((points * points).sum(1).max())
+    radius = library.where(radius > 0, radius, 1)
+    floor = 1e-7 if dtype == np.float64 else 1e-5
+    cutoff = (floor + constant(blur) / radius) * norm
     terms = _terms(dimension, degree)
-    design = monomials(points / radius, degree)
-    change = jnp.eye(len(terms), min(len(terms), 1), dtype=dtype) / math.sqrt(count)
+    design = monomials(points / radius, degree) * (1 if kept is None else kept[:, None])
+    change = library.eye(len(terms), min(len(terms), 1), dtype=dtype) / norm
     for k in range(1, degree + 1):
         start, stop = count_terms(dimension, k - 1), count_terms(dimension, k)
-        block = jnp.asarray(np.diag([_multinomial(t) ** 0.5 for t in terms])[:, start:stop], dtype)
+        block = np.diag([_multinomial(t) ** 0.5 for t in terms])[:, start:stop].astype(dtype)
         basis = matmul(design, change)
         for _ in range(2):  # Once leaves too much behind when the terms are nearly dependent.
-            block -= matmul(change, matmul(basis.T, matmul(design, block)))
-        tall = jnp.pad(matmul(design, block), ((0, max(0, stop - start - count)), (0, 0)))
-        _, sizes, turn = jnp.linalg.svd(tall, full_matrices=False)
-        block = matmul(block, turn.T) * jnp.where(sizes > cutoff, 1 / sizes, 0)
-        change = jnp.concatenate([change, block], axis=1)
+            block = block - matmul(change, matmul(basis.T, matmul(design, block)))
+        tall = library.pad(matmul(design, block), ((0, max(0, stop - start - rows)), (0, 0)))
+        _, sizes, turn = library.linalg.svd(tall, full_matrices=False)
+        block = matmul(block, turn.T) * reciprocal(library.where(sizes > cutoff, sizes, 0))[None]
+        change = library.concatenate([change, block], axis=1)
     return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
 
 

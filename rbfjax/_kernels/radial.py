@@ -8,13 +8,22 @@ import difflib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._kernels.elementary import exp, inverse_root, log, reciprocal, root
+from rbfjax._kernels.elementary import (
+    exp,
+    inverse_root,
+    log,
+    reciprocal,
+    root,
+    sqrt,
+    with_derivative,
+)
+from rbfjax._numerics.points import is_traced, library_for
 
 Profile = Callable[[Array], Array]
 KernelLike = str | Profile
@@ -32,6 +41,8 @@ class Kernel:
     power: int | None = None
     # The highest dimension in which it is definite.
     most_dimensions: float = math.inf
+    # Whether it is a user's function that closes over a traced array.
+    holds_tracers: bool = False
 
     def __call__(self, s2: Array) -> Array:
         return self.profiles[0](s2)
@@ -51,9 +62,7 @@ def _chain(first: Profile, *derivatives: Profile) -> tuple[Profile, ...]:
     if not derivatives:
         return (first,)
     rest = _chain(*derivatives)
-    linked = jax.custom_jvp(lambda s2: first(s2))
-    linked.defjvps(lambda tangent, _, s2: tangent * rest[0](s2))
-    return (linked, *rest)
+    return (with_derivative(first, lambda s2, _: rest[0](s2)), *rest)
 
 
 def _of_distance(*functions: Profile) -> tuple[Profile, ...]:
@@ -66,7 +75,7 @@ def _of_distance(*functions: Profile) -> tuple[Profile, ...]:
 
 
 def _inside(s: Array) -> Array:
-    return jnp.maximum(1 - s, 0)
+    return library_for(s).maximum(1 - s, 0)
 
 
 _ROOT3, _ROOT5 = math.sqrt(3), math.sqrt(5)
@@ -84,7 +93,7 @@ KERNELS = {
     "thin_plate_spline": Kernel(
         _chain(
             lambda s2: 0.5 * s2 * log(s2),
-            lambda s2: jnp.where(s2 == 0, 0, 0.5 * log(s2) + 0.5),
+            lambda s2: library_for(s2).where(s2 == 0, 0, 0.5 * log(s2) + 0.5),
             lambda s2: 0.5 * reciprocal(s2),
         ),
         least_degree=1,
@@ -102,7 +111,7 @@ KERNELS = {
     ),
     "multiquadric": Kernel(
         _chain(
-            lambda s2: -jnp.sqrt(1 + s2),
+            lambda s2: -sqrt(1 + s2),
             lambda s2: -0.5 * inverse_root(1 + s2),
             lambda s2: 0.25 * inverse_root(1 + s2) ** 3,
         ),
@@ -195,7 +204,8 @@ def _slope(function: Profile) -> Profile:
 @lru_cache(maxsize=64)
 def _from_function(phi: Profile) -> Kernel:
     try:
-        shape = jax.eval_shape(phi, jax.ShapeDtypeStruct((2, 3), jnp.float32)).shape
+        program = jax.make_jaxpr(phi)(jax.ShapeDtypeStruct((2, 3), jnp.result_type(float)))
+        (shape,) = (result.shape for result in program.out_avals)
     except (TypeError, AttributeError) as error:
         raise ValueError(
             "kernel must be a function of one array of distances, written with jax.numpy; "
@@ -204,33 +214,36 @@ def _from_function(phi: Profile) -> Kernel:
     if shape != (2, 3):
         raise ValueError(f"kernel must work elementwise, but took shape (2, 3) to {shape}")
 
+    def of_distance(s: Array) -> Array:
+        return phi(s).astype(s.dtype)
+
     def limit(order: int, zero: Array) -> Array:
+        """A derivative of g at zero. Autodiff never meets a place where it is not finite."""
         if order == 0:
             # As usually written, s² ln s is NaN at zero itself.
-            return jnp.where(
-                jnp.isnan(phi(zero)), phi(zero + jnp.finfo(zero.dtype).tiny), phi(zero)
-            )
-        derivative, is_smooth = phi, jnp.asarray(True)
+            is_nan = jnp.isnan(of_distance(zero))
+            return of_distance(jnp.where(is_nan, float(jnp.finfo(zero.dtype).tiny), zero))
+        derivative: Profile = of_distance
+        exists = jnp.asarray(True)
         for _ in range(order):
             odd = _slope(derivative)
             derivative = _slope(odd)
-            is_smooth &= jnp.abs(odd(zero)) <= 64 * jnp.finfo(zero.dtype).eps * abs(
-                derivative(zero)
+            even = derivative(zero)
+            exists &= jnp.isfinite(even) & (
+                abs(odd(zero)) <= 64 * jnp.finfo(zero.dtype).eps * abs(even)
             )
-        taylor = derivative(zero) * (math.factorial(order) / math.factorial(2 * order))
-        return jnp.where(is_smooth & jnp.isfinite(taylor), taylor, 0)
+        taylor = derivative(jnp.where(exists, zero, 1))
+        return jnp.where(exists, taylor * (math.factorial(order) / math.factorial(2 * order)), 0)
 
-    def profile(order: int) -> Profile:
-        def off_centre(s2: Array) -> Array:
-            return phi(jnp.sqrt(s2)).astype(s2.dtype)
-
-        derivative: Profile = off_centre
+    def profile(order: int, s2: Array) -> Array:
+        """At zero, a Taylor series: unlike a custom rule, it lets phi close over traced arrays."""
+        derivative: Profile = lambda s2: of_distance(jnp.sqrt(s2))  # noqa: E731
         for _ in range(order):
             derivative = _slope(derivative)
-        return lambda s2: jnp.where(
-            s2 == 0,
-            limit(order, jnp.zeros((), s2.dtype)).astype(s2.dtype),
-            derivative(jnp.where(s2 == 0, 1, s2)),
-        )
+        zero = jnp.zeros((), s2.dtype)
+        series = sum(limit(order + k, zero) / math.factorial(k) * s2**k for k in range(3 - order))
+        return jnp.where(s2 == 0, series, derivative(jnp.where(s2 == 0, 1, s2)))
 
-    return Kernel(_chain(*map(profile, range(3))), least_degree=None, reach=1.5)
+    # Compiled apart, so that each is traced once for a shape, however often a program uses it.
+    profiles = tuple(jax.jit(partial(profile, order)) for order in range(3))
+    return Kernel(profiles, least_degree=None, reach=1.5, holds_tracers=is_traced(program.consts))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._numerics.points import matmul
+from rbfjax._numerics.points import library_for, stretch
 
 Jet = tuple[Array, ...]
 
@@ -19,7 +19,7 @@ def jet_by_autodiff(function: Callable[[Array], Array], points: Array, order: in
 
     def jet_at(shift: Array, order: int) -> Jet:
         if order == 0:
-            return (function(points + shift),)
+            return (function(points + shift[None]),)
 
         def top(shift: Array) -> tuple[Array, Jet]:
             lower = jet_at(shift, order - 1)
@@ -54,7 +54,7 @@ def pull_back(jet: Jet, metric: Array | None) -> Jet:
     terms = []
     for order, term in enumerate(jet):
         for _ in range(order):
-            term = matmul(term, metric) if metric.ndim == 2 else term * metric
-            term = jnp.moveaxis(term, -1, -order)
+            term = stretch(term, metric.T)
+            term = library_for(term).moveaxis(term, -1, -order)
         terms.append(term)
     return tuple(terms)

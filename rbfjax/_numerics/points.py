@@ -1,5 +1,6 @@
 """Coordinates that keep their precision in float32, and the metric between them."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +13,43 @@ HIGHEST = lax.Precision.HIGHEST
 _HARMLESS_OFFSET = 4
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf's value is hidden by a JAX transformation."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def library_for(*trees: Any) -> Any:
-    """NumPy where it will do, since it compiles nothing for a new shape; else `jax.numpy`."""
-    return jnp if is_traced(trees) else np
+def library_for(*arrays: object) -> ModuleType:
+    """NumPy, which compiles nothing for a new shape, unless one of the arrays is JAX's."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def constant(array: Any) -> Any:
+    """The array, with no derivative."""
+    return array if library_for(array) is np else lax.stop_gradient(array)
 
 
 def matmul(left: Any, right: Any) -> Array:
     """A matrix product at full precision, which accelerators give only when asked."""
+    if library_for(left, right) is np:
+        return left @ right
+    rank = max(left.ndim, right.ndim)
+    if min(left.ndim, right.ndim) > 2:
+        left, right = with_rank(left, rank), with_rank(right, rank)
     return jnp.matmul(left, right, precision=HIGHEST)
+
+
+def with_rank(array: Any, rank: int) -> Any:
+    """With leading axes of length 1, since users may have told JAX not to add them by itself."""
+    return array[(None,) * (rank - array.ndim)] if 0 < np.ndim(array) < rank else array
+
+
+def _subtract(left: Any, right: Any) -> Array:
+    return with_rank(left, np.ndim(right)) - with_rank(right, np.ndim(left))
 
 
 class Points(NamedTuple):
@@ -47,17 +72,18 @@ class Points(NamedTuple):
             # Compilers may skip a cast there and back, which would leave no residue.
             rounded = lax.optimization_barrier(rounded)
         with np.errstate(invalid="ignore"):
-            return cls(rounded, (coordinates - rounded).astype(dtype))
+            return cls(rounded, (coordinates - rounded.astype(coordinates.dtype)).astype(dtype))
 
     def minus(self, origin: Any) -> Array:
         """Offsets from `origin` (an array, or points), with broadcasting."""
         origin = origin if isinstance(origin, Points) else Points(origin)
-        offsets = jnp.subtract(self.rounded, origin.rounded)
+        offsets = _subtract(self.rounded, origin.rounded)
         if self.residue is None and origin.residue is None:
             return offsets
         own, other = (0 if part is None else part for part in (self.residue, origin.residue))
+        rest = with_rank(_subtract(own, other), offsets.ndim)
         # The compiler would otherwise add constant residues to the large numbers first.
-        return offsets + lax.optimization_barrier(jnp.subtract(own, other))
+        return offsets + (rest if library_for(offsets) is np else lax.optimization_barrier(rest))
 
     def at(self, index: Any) -> "Points":
         """Both parts, indexed alike."""
@@ -68,14 +94,16 @@ def metric_of(scale: Array | None) -> Array | None:
     """What offsets are multiplied by before their length is taken: (d,), (d, d) or None."""
     if scale is None:
         return None
-    return jnp.linalg.inv(scale) if scale.ndim == 2 else 1 / scale
+    return library_for(scale).linalg.inv(scale) if scale.ndim == 2 else 1 / scale
 
 
 def stretch(offsets: Array, metric: Array | None) -> Array:
     """Offsets (..., d) in the coordinates where distances are taken."""
     if metric is None:
         return offsets
-    return matmul(offsets, metric.T) if metric.ndim == 2 else offsets * metric
+    if metric.ndim == 2:
+        return matmul(offsets, metric.T)
+    return offsets * with_rank(metric, offsets.ndim)
 
 
 def place(points: Any, dtype: Any) -> Points:

@@ -3,10 +3,11 @@
 from typing import Literal, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rbfjax._numerics.points import library_for
+from rbfjax._numerics.points import is_traced
 
 Rows = TypeVar("Rows")
 # Padding repeats the last row, on which anything can be computed, or is zero, which adds nothing.
@@ -30,7 +31,7 @@ def pad_rows(rows: Rows, size: int, mode: Padding = "edge") -> Rows:
         if len(leaf) == size:
             return leaf
         padding = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-        return library_for(leaf).pad(leaf, padding, mode=mode)
+        return (jnp if is_traced(leaf) else np).pad(leaf, padding, mode=mode)
 
     return jax.tree.map(pad, rows)
 
