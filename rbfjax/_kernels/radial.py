@@ -41,6 +41,8 @@ class Kernel:
     power: int | None = None
     # The highest dimension in which it is definite.
     most_dimensions: float = math.inf
+    # How many continuous derivatives a named kernel has at its centre.
+    smoothness: float = math.inf
     # Whether it is a user's function that closes over a traced array.
     holds_tracers: bool = False
 
@@ -89,6 +91,7 @@ KERNELS = {
         ),
         least_degree=0,
         power=1,
+        smoothness=0,
     ),
     "thin_plate_spline": Kernel(
         _chain(
@@ -98,16 +101,19 @@ KERNELS = {
         ),
         least_degree=1,
         power=2,
+        smoothness=1,
     ),
     "cubic": Kernel(
         _of_distance(lambda s: s**3, lambda s: 1.5 * s, lambda s: 0.75 * reciprocal(s)),
         least_degree=1,
         power=3,
+        smoothness=2,
     ),
     "quintic": Kernel(
         _of_distance(lambda s: -(s**5), lambda s: -2.5 * s**3, lambda s: -3.75 * s),
         least_degree=2,
         power=5,
+        smoothness=4,
     ),
     "multiquadric": Kernel(
         _chain(
@@ -145,6 +151,7 @@ KERNELS = {
             lambda s: 0.25 * exp(-s) * (1 + s) * reciprocal(s) ** 3,
         ),
         reach=8.0,
+        smoothness=0,
     ),
     "matern32": Kernel(
         _of_distance(
@@ -153,6 +160,7 @@ KERNELS = {
             lambda s: 0.75 * _ROOT3 * exp(-_ROOT3 * s) * reciprocal(s),
         ),
         reach=4.0,
+        smoothness=2,
     ),
     "matern52": Kernel(
         _of_distance(
@@ -161,6 +169,7 @@ KERNELS = {
             lambda s: 25 / 12 * exp(-_ROOT5 * s),
         ),
         reach=2.5,
+        smoothness=4,
     ),
     "wendland_c2": Kernel(
         _of_distance(
@@ -170,6 +179,7 @@ KERNELS = {
         ),
         reach=8.0,
         most_dimensions=3,
+        smoothness=2,
     ),
     "wendland_c4": Kernel(
         _of_distance(
@@ -179,6 +189,7 @@ KERNELS = {
         ),
         reach=6.0,
         most_dimensions=3,
+        smoothness=4,
     ),
 }
 
@@ -197,7 +208,7 @@ def find_kernel(kernel: KernelLike) -> Kernel:
     )
 
 
-def _slope(function: Profile) -> Profile:
+def slope_of(function: Profile) -> Profile:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
@@ -226,8 +237,8 @@ def _from_function(phi: Profile) -> Kernel:
         derivative: Profile = of_distance
         exists = jnp.asarray(True)
         for _ in range(order):
-            odd = _slope(derivative)
-            derivative = _slope(odd)
+            odd = slope_of(derivative)
+            derivative = slope_of(odd)
             even = derivative(zero)
             exists &= jnp.isfinite(even) & (
                 abs(odd(zero)) <= 64 * jnp.finfo(zero.dtype).eps * abs(even)
@@ -239,7 +250,7 @@ def _from_function(phi: Profile) -> Kernel:
         """At zero, a Taylor series: unlike a custom rule, it lets phi close over traced arrays."""
         derivative: Profile = lambda s2: of_distance(jnp.sqrt(s2))  # noqa: E731
         for _ in range(order):
-            derivative = _slope(derivative)
+            derivative = slope_of(derivative)
         zero = jnp.zeros((), s2.dtype)
         series = sum(limit(order + k, zero) / math.factorial(k) * s2**k for k in range(3 - order))
         return jnp.where(s2 == 0, series, derivative(jnp.where(s2 == 0, 1, s2)))

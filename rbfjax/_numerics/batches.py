@@ -13,6 +13,7 @@ from jax import lax
 from rbfjax._host.limits import count_cores
 from rbfjax._host.progress import part, progress_bar, tracked
 from rbfjax._numerics.compile import is_transforming, tuned_jit
+from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows
 from rbfjax._numerics.sharding import across_mesh, count_devices
 
@@ -68,6 +69,12 @@ def _on_mesh(
     shared: object, rows: object, function: Callable[..., Result], static: tuple[Hashable, ...]
 ) -> Result:
     return across_mesh(partial(function, *static))(shared, rows)
+
+
+def map_solves(solve: Callable[[Rows], Result], rows: Rows) -> Result:
+    """`solve` of each row: all at once on an accelerator, and in turn on a CPU, where JAX 0.10
+    can deadlock when two batched LAPACK calls run side by side."""
+    return by_platform(rows, cpu=partial(lax.map, solve), other=jax.vmap(solve))
 
 
 def with_progress(

@@ -5,22 +5,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.repeats import label_rows
-from rbfjax._kernels.pairs import offsets_between, squared_lengths
+from rbfjax._kernels.nearest import nearest_by_measuring
 from rbfjax._kernels.system import Way
 from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._models.dense import Dense
-from rbfjax._numerics.batches import compiled_in_batches
-from rbfjax._numerics.blocks import map_blocks
+from rbfjax._numerics.batches import compiled_in_batches, map_solves
+from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from rbfjax._numerics.neighbours import workers_for
 from rbfjax._numerics.points import Points, is_traced, library_for
 from rbfjax._numerics.rows import count_rows
 from rbfjax.scipy._lenient import checked, solve
 
-_MOST_ENTRIES_IN_A_BATCH = 2**19
 _MOST_NEIGHBOURS_AT_ONCE = 2**22
 
 
@@ -41,7 +40,7 @@ def interpolate_nearby(
             which = label_rows(nearest)
             nearest = nearest[np.unique(which, return_index=True)[1]]
         else:
-            nearest = _nearest(*lax.stop_gradient((queries, setting.points)), count)
+            nearest = nearest_by_measuring(queries, setting.points, count)
             which = np.arange(len(chunk))
         rows = _gather(setting, values, nearest)
         models, ranks = _in_batches(_solve_each, (way,), rows, cost=count**2)
@@ -49,16 +48,6 @@ def interpolate_nearby(
         columns = _in_batches(_evaluate_each, (), (models, queries), cost=count)
         parts.append(checked(columns, models.code, ranks, models.tail.shape[1]))
     return library_for(parts).concatenate(parts)
-
-
-@jax.jit(static_argnums=2)
-def _nearest(queries: Points, points: Points, count: int) -> Array:
-    """Traced points have no search tree, so every pair is measured."""
-
-    def of_block(block: Points) -> Array:
-        return lax.top_k(-squared_lengths(offsets_between(block, points)), count)[1]
-
-    return map_blocks(of_block, queries, len(points.rounded))
 
 
 def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
@@ -80,15 +69,14 @@ def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
 
 def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
     # Powers of four, so that few sizes are compiled and a lone query does not pay for hundreds.
-    size = 1
-    while size < count_rows(rows) and 4 * size * cost <= _MOST_ENTRIES_IN_A_BATCH:
+    size, most = 1, 2 * CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
+    while size < count_rows(rows) and 4 * size * cost <= most:
         size *= 4
     return compiled_in_batches(function, static, (), rows, size)
 
 
 def _solve_each(way: Way | None, _: Any, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:
-    # In turn, because on a CPU JAX 0.10 can deadlock when two batched solves run side by side.
-    return lax.map(lambda row: solve(*row, way=way), rows)
+    return map_solves(lambda row: solve(*row, way=way), rows)
 
 
 def _evaluate_each(_: Any, rows: tuple[Dense, Points]) -> Array:

@@ -1,5 +1,7 @@
 """The stand-ins for SciPy's classes, against the classes themselves."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +65,14 @@ def test_building_and_calling_under_jit_and_grad(neighbors):
 def test_it_is_a_pytree():
     got = jax.jit(lambda model: model(QUERIES))(RBFInterpolator(X, V, neighbors=9))
     np.testing.assert_allclose(got, interpolate.RBFInterpolator(X, V, 9)(QUERIES), atol=1e-9)
+
+
+@pytest.mark.parametrize(("platform", "systems"), [("cpu", ""), ("cuda", "30x"), ("tpu", "30x")])
+def test_accelerators_solve_all_neighbourhoods_at_once(platform, systems, float32):
+    call = jax.jit(lambda queries: RBFInterpolator(X, V, neighbors=9)(queries))
+    text = call.trace(X).lower(lowering_platforms=(platform,)).as_text()
+    factorised = re.findall(r"(?:cholesky|potrf).*tensor<([0-9x]*)9x9xf32>", text)
+    assert factorised and set(factorised) == {systems}
 
 
 def test_float32_at_map_offsets(float32):
