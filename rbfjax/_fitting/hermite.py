@@ -74,7 +74,7 @@ def fit_hermite(
 
 
 def _joined(*arrays: Any) -> Any:
-    return library_for(arrays).concatenate(arrays)
+    return library_for(*arrays).concatenate(arrays)
 
 
 def _as_gradients(gradients: Any, shape: tuple[int, ...], problem: Problem, missing: str) -> Any:

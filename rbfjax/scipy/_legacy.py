@@ -163,7 +163,7 @@ class Rbf:
 
 
 def _stack(axes: list[Any]) -> Any:
-    return library_for(axes).stack(axes)
+    return library_for(*axes).stack(axes)
 
 
 def _spelled(function: Any) -> Any:

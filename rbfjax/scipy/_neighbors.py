@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -47,12 +48,12 @@ def interpolate_nearby(
         models, ranks = jax.tree.map(lambda leaf, which=which: leaf[which], (models, ranks))
         columns = _in_batches(_evaluate_each, (), (models, queries), cost=count)
         parts.append(checked(columns, models.code, ranks, models.tail.shape[1]))
-    return library_for(parts).concatenate(parts)
+    return library_for(*parts).concatenate(parts)
 
 
 def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
     """A setting and values for each row of `nearest`, on a leading axis."""
-    numpy = library_for(setting, values, nearest)
+    numpy = jnp if is_traced(setting, values, nearest) else np
     points, smoothing, values = jax.tree.map(
         lambda leaf: numpy.asarray(leaf)[nearest], (setting.points, setting.smoothing, values)
     )
