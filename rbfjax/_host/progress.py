@@ -7,7 +7,7 @@ caller was given, and `reached` moves within it. With no bar open, they do nothi
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import TypeVar
@@ -18,6 +18,8 @@ from rbfjax._host.warnings import warn
 Item = TypeVar("Item")
 
 _WHOLE = (0.0, 1.0)
+# The smallest fits would feel the cost of entering a generator.
+_NOTHING = nullcontext()
 # Until some share is done, there is nothing to tell but the time spent.
 _WAITING = "{desc} [{elapsed}]"
 _MOVING = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
@@ -56,12 +58,13 @@ def is_watched() -> bool:
     return on_screen and find_spec("tqdm") is not None
 
 
-@contextmanager
-def progress_bar(title: str, *, show: bool) -> Iterator[None]:
+def progress_bar(title: str, *, show: bool) -> AbstractContextManager[None]:
     """Show how far the block has got, on standard error. Within another bar, it moves that one."""
-    if not show or _open_bar.get() is not None:
-        yield
-        return
+    return _shown(title) if show and _open_bar.get() is None else _NOTHING
+
+
+@contextmanager
+def _shown(title: str) -> Iterator[None]:
     try:
         bar = _Bar(title)
     except ModuleNotFoundError as error:
@@ -89,28 +92,30 @@ def progress_bar(title: str, *, show: bool) -> Iterator[None]:
         bar.drawn.close()
 
 
-@contextmanager
-def stage(title: str) -> Iterator[None]:
+def stage(title: str) -> AbstractContextManager[None]:
     """Give the block the whole bar, under its own title, and then start the bar afresh.
 
     This suits work whose cost cannot be weighed against what follows. In a part, it does nothing.
     """
     bar = _open_bar.get()
-    if bar is None or bar.span is not _WHOLE:
-        yield
-        return
+    return _NOTHING if bar is None or bar.span is not _WHOLE else _staged(bar, title)
+
+
+@contextmanager
+def _staged(bar: _Bar, title: str) -> Iterator[None]:
     former = bar.title
     bar.restart(title)
     yield
     bar.restart(former)
 
 
-@contextmanager
-def part(start: float, end: float) -> Iterator[None]:
+def part(start: float, end: float) -> AbstractContextManager[None]:
     """The block does the present part's work from the share `start` to the share `end`."""
-    if (bar := _open_bar.get()) is None:
-        yield
-        return
+    return _NOTHING if (bar := _open_bar.get()) is None else _narrowed(bar, start, end)
+
+
+@contextmanager
+def _narrowed(bar: _Bar, start: float, end: float) -> Iterator[None]:
     low, width = outer = bar.span
     bar.span = low + width * start, width * (end - start)
     try:
