@@ -24,6 +24,7 @@ nav:
       - Special fits: special-fits.md
       - Precision and devices: devices.md
       - Porting: porting.md
+      - scikit-learn: scikit-learn.md
   - Terrain and files:
       - Terrain: terrain.md
       - Compressed terrain: compression.md

@@ -1,0 +1,161 @@
+"""The estimator."""
+
+from functools import cached_property
+from typing import Any, Literal, Self, overload
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+
+from rbfjax._fit import fit
+from rbfjax._fitting.solver import Solver, factorize
+from rbfjax._host.progress import progress_bar
+from rbfjax._kernels.radial import KernelLike
+from rbfjax._numerics.arrays import rows_where
+from rbfjax.sklearn._weights import check_weights, choose_weighted, fit_weighted, pooled
+
+
+class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Interpolation or smoothing by radial basis functions, in float64 whatever JAX is set to.
+
+    The options are those of `rbfjax.fit`, whose `score` is `scoring` here.
+
+    Attributes:
+        model_: The fitted `rbfjax.Model`. Call it, or differentiate it, under `jax.enable_x64`.
+        kernel_: As given, or as chosen for "auto". So too `epsilon_`, `smoothing_` and `scale_`.
+        n_features_in_: The number of columns of X.
+        feature_names_in_: Their names, if X had any.
+
+    >>> regressor = RBFRegressor(kernel="linear").fit([[0.0], [1.0], [2.0]], [0.0, 2.0, 0.0])
+    >>> mean, std = regressor.predict([[0.5]], return_std=True)
+    >>> print(mean.round(2), std.round(2))
+    [1.] [1.]
+    """
+
+    def __init__(
+        self,
+        kernel: KernelLike = "thin_plate_spline",
+        *,
+        epsilon: ArrayLike | str | None = None,
+        degree: int | None = None,
+        smoothing: ArrayLike | str = 0.0,
+        centers: ArrayLike | None = None,
+        method: str = "auto",
+        scale: ArrayLike | str | None = None,
+        missing: str = "raise",
+        scoring: ArrayLike | str = "likelihood",
+        progress: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.epsilon = epsilon
+        self.degree = degree
+        self.smoothing = smoothing
+        self.centers = centers
+        self.method = method
+        self.scale = scale
+        self.missing = missing
+        self.scoring = scoring
+        self.progress = progress
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit values y, (n,) or (n, outputs), at points X (n, d).
+
+        A row of weight w counts as w copies of it: its smoothing is divided by w, and 0 leaves it
+        out. An exact fit passes through every other row, whatever its weight.
+        """
+        checks = self._array_checks() | {"copy": True}
+        points, values = validate_data(
+            self, X, y, validate_separately=(checks, checks | {"ensure_2d": False})
+        )
+        check_consistent_length(points, values)
+        options = self.get_params(deep=False)
+        options["score"] = options.pop("scoring")
+        weights = np.ones(len(points))
+        with jax.enable_x64(True), progress_bar("fitting", show=options.pop("progress")):
+            if sample_weight is None:
+                self.model_ = fit(points, values, **options)
+            else:
+                weights = check_weights(sample_weight, len(points))
+                options |= choose_weighted(points, values, weights, options)
+                self.model_ = fit_weighted(points, values, weights, options)
+
+        self.kernel_ = self.model_.kernel
+        self.epsilon_, self.scale_ = _plain(self.model_.epsilon), _plain(self.model_.scale)
+        smoothing = options["smoothing"]
+        self.smoothing_ = _plain(self.model_.smoothing if isinstance(smoothing, str) else smoothing)
+        self._samples = points, values, weights
+        self.__dict__.pop("_kriging", None)
+        return self
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> np.ndarray: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def predict(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The values at points X (m, d), and with `return_std` their standard deviations too.
+
+        The deviation is that of `rbfjax.factorize(...).std`, without the noise. The first request
+        for it costs about as much as the fit did.
+        """
+        check_is_fitted(self, "model_")
+        points = validate_data(self, X, reset=False, **self._array_checks())
+        with jax.enable_x64(True):
+            mean = np.array(self.model_(points))
+            if not return_std:
+                return mean
+            solver, values = self._kriging
+            return mean, np.array(solver.std(points, values))
+
+    @cached_property
+    def _kriging(self) -> tuple[Solver, np.ndarray]:
+        """The solver of the rows that were fitted, and their values."""
+        if self.centers is not None:
+            raise ValueError("return_std needs a centre on every point; leave out centers=")
+        points, values, weights = self._samples
+        used = (weights > 0) & ~rows_where(np.isnan(points)) & ~rows_where(np.isnan(values))
+        smoothing = np.broadcast_to(self.smoothing_, len(points))[used] / weights[used]
+        solver = factorize(
+            points[used],
+            kernel=self.kernel_,
+            epsilon=self.epsilon_,
+            degree=self.model_.degree,
+            smoothing=smoothing if np.ptp(smoothing) else smoothing[0],
+            scale=self.scale_,
+        )
+        return solver, (values if smoothing.any() else pooled(points, values, weights))[used]
+
+    def _array_checks(self) -> dict[str, object]:
+        finite = "allow-nan" if self.missing == "drop" else True
+        return {"dtype": np.float64, "ensure_all_finite": finite}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: part for name, part in super().__getstate__().items() if name != "_kriging"}
+        if "model_" in state:
+            # Unpickled without x64, JAX's own arrays would be rounded to float32.
+            leaves, structure = jax.tree.flatten(self.model_)
+            state["model_"] = [np.asarray(leaf) for leaf in leaves], structure
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "model_" in state:
+            leaves, structure = state["model_"]
+            with jax.enable_x64(True):
+                self.model_ = jax.tree.unflatten(structure, jax.device_put(leaves))
+
+
+def _plain(numbers: ArrayLike | None) -> np.ndarray | None:
+    """On the host, and a scalar if it is one number."""
+    return None if numbers is None else np.array(numbers, float)[()]
