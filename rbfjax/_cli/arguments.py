@@ -17,6 +17,7 @@ from rbfjax._cli.survey import DEFAULT_CELLS
 from rbfjax._cli.text import complain
 from rbfjax._files.tables.lidar import ALL_CLASSES
 from rbfjax._kernels.radial import KERNELS
+from rbfjax._numerics.options import METHODS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -106,7 +107,7 @@ def _fit_options(add: Callable[..., Any]) -> None:
     add("--epsilon", type=_or_auto(_positive), metavar="E", help="the inverse width, or auto")
     add("--scale", type=_or_auto(_numbers(_positive)), metavar="SX,SY", help="divisors, or auto")
     add("--degree", type=int, metavar="D", help="the degree of the polynomial; -1 for none")
-    add("--method", choices=["auto", "dense", "local", "lstsq"], default="auto")
+    add("--method", choices=METHODS, default="auto")
     add("--missing", choices=["raise", "drop"], default="raise", help="for rows with a gap")
     add("--pattern", choices=["random", "hammersley"], default="random", help="of raster cells")
     add("--seed", type=_seed, default=0, metavar="N", help="for the sample (default: 0)")

@@ -1,6 +1,8 @@
 """Picking the method for a problem, and reporting how its fit went."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._fitting.exact import fit_exact
+from rbfjax._fitting.iterative import fit_iterative, why_not_iterative
 from rbfjax._fitting.least_squares import fit_least_squares
 from rbfjax._fitting.local.levels import fit_local, why_not_local
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_repeats
-from rbfjax._fitting.room import require_room
+from rbfjax._fitting.room import has_room, require_room
 from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
 from rbfjax._models.dense import Dense
@@ -22,6 +25,11 @@ from rbfjax._numerics.options import check_epsilon, check_one_epsilon
 from rbfjax._numerics.points import is_traced
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
+_GLOBAL_FITS: dict[str, Callable[[Problem, Any], Dense]] = {
+    "dense": fit_exact,
+    "iterative": fit_iterative,
+    "lstsq": partial(fit_exact, way="pseudo-inverse"),
+}
 
 
 def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
@@ -38,7 +46,7 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
         model = fit_local(merged, epsilon)
     else:
         epsilon = dense_epsilon(merged) if epsilon is None else epsilon
-        model = fit_exact(merged, epsilon, "pseudo-inverse" if method == "lstsq" else None)
+        model = _GLOBAL_FITS[method](merged, epsilon)
     if merged is problem or problem.smoothing.ndim:
         return model
     # Merging divides the smoothing among a place's rows; the record is of what was asked for.
@@ -47,27 +55,34 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
 
 def _choose_method(problem: Problem, method: str) -> str:
     """Settle "auto", and refuse at once a method that cannot do this problem."""
-    count, obstacle = len(problem.x), why_not_local(problem)
+    count = len(problem.x)
+    obstacles = {"local": why_not_local(problem), "iterative": why_not_iterative(problem)}
+    usable = [name for name, obstacle in obstacles.items() if not obstacle]
     if method == "auto":
-        method = "dense" if obstacle or count <= MOST_POINTS_FOR_AUTO_DENSE else "local"
-    if method == "local":
-        if obstacle:
-            raise ValueError(
-                f"method='local' does not apply: {obstacle}; use method='dense', which needs about "
-                f"{3 * count**2 * problem.dtype.itemsize / 1e9:,.2g} GB, or centers="
-            )
+        if "local" in usable and count > MOST_POINTS_FOR_AUTO_DENSE:
+            return "local"
+        method = "dense" if has_room(count, problem.dtype, 3) or not usable else usable[0]
+    if method in usable:
         return method
-    way_out = "use method='local', or fewer centres with centers="
-    if obstacle:
-        way_out = f"use fewer centres with centers= (the local fit does not apply: {obstacle})"
+    way_out = "use " + "".join(f"method={name!r}, or " for name in usable)
+    way_out += "fewer centres with centers="
+    if method in obstacles:
+        raise ValueError(
+            f"method={method!r} does not apply: {obstacles[method]}; method='dense' needs about "
+            f"{3 * count**2 * problem.dtype.itemsize / 1e9:,.2g} GB; or {way_out}"
+        )
+    for name, obstacle in obstacles.items():
+        way_out += f" (the {name} fit does not apply: {obstacle})" if obstacle else ""
     copies = 6 if method == "lstsq" else 3
     require_room(count, problem.dtype, copies, f"a dense fit of {count:,} points", way_out)
     return method
 
 
 def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> Dense:
-    if method == "local":
-        raise ValueError("centers= makes a least-squares fit, not a local one; leave out method=")
+    if method in ("local", "iterative"):
+        raise ValueError(
+            f"centers= makes a least-squares fit, not the {method} one; leave out method="
+        )
     points = as_points("centers", centers, problem.x.shape[1])
     require_finite("centers", points)
     count = len(points)

@@ -9,11 +9,15 @@ from rbfjax._host.limits import memory_bytes
 MOST_DENSE_POINTS = 40_000
 
 
+def has_room(count: int, dtype: np.dtype, copies: int) -> bool:
+    """Whether `copies` matrices of count x count entries fit."""
+    return count <= MOST_DENSE_POINTS and count**2 * dtype.itemsize * copies <= _memory()
+
+
 def require_room(count: int, dtype: np.dtype, copies: int, what: str, way_out: str) -> None:
-    """Raise unless `copies` matrices of count x count entries fit."""
-    matrix, available = count**2 * dtype.itemsize, _memory()
-    if count <= MOST_DENSE_POINTS and matrix * copies <= available:
+    if has_room(count, dtype, copies):
         return
+    matrix, available = count**2 * dtype.itemsize, _memory()
     limit = f"this device has {available / 1e9:,.0f} GB"
     if count > MOST_DENSE_POINTS:
         limit = f"the limit is {MOST_DENSE_POINTS:,}"

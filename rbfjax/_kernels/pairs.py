@@ -80,14 +80,25 @@ def kernel_matrix(
     kernel: Kernel, queries: Points, centers: Points, epsilon: Array, metric: Array | None = None
 ) -> Array:
     """phi(epsilon |query - centre|), of shape (q, n)."""
-    (count, dimension), rate = centers.rounded.shape, rate_of(epsilon)
+    rate = rate_of(epsilon)
+    return pair_squares(queries, centers, metric, lambda squares: kernel(rate * squares))
+
+
+def pair_squares(
+    queries: Points,
+    centers: Points,
+    metric: Array | None,
+    then: Callable[[Array], Array] = lambda squares: squares,
+) -> Array:
+    """Squared distances (q, n), or a function of each, taken while they are in cache."""
+    count, dimension = centers.rounded.shape
     if dimension <= _MOST_UNROLLED_AXES or not repays_preparing(queries, centers):
-        return kernel(rate * squared_lengths(offsets_between(queries, centers, metric)))
+        return then(squared_lengths(offsets_between(queries, centers, metric)))
     middle = middle_of(centers)
     lifted = lift(centers, middle, metric)
 
     def of_block(queries: Points) -> Array:
-        return kernel(rate * lifted_squares(lift(queries, middle, metric), lifted))
+        return then(lifted_squares(lift(queries, middle, metric), lifted))
 
     return map_blocks(of_block, queries, cost=count // 4)
 

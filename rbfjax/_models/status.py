@@ -25,6 +25,7 @@ class Status(IntEnum):
     INACCURATE = 3
     REPEATED = 4
     BAD_INPUT = 5
+    UNCONVERGED = 6
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -54,6 +55,10 @@ _MESSAGES = {
     Status.BAD_INPUT: (
         "an argument holds NaN or infinity, or smoothing, epsilon or scale is out of range; "
         "fit outside jit to learn which"
+    ),
+    Status.UNCONVERGED: (
+        "the iterative solve did not converge because the system is ill-conditioned, so the model "
+        "misses its data; raise epsilon, add smoothing, choose a rougher kernel or use float64"
     ),
 }
 

@@ -8,11 +8,12 @@ import numpy as np
 from rbfjax._numerics.arrays import as_array, name_rows, require_finite
 from rbfjax._numerics.points import is_traced
 
+METHODS = ("auto", "dense", "iterative", "local", "lstsq")
 _CHOOSABLE = ("kernel", "epsilon", "smoothing", "scale")
 
 
 def check_method(method: Any) -> str:
-    return check_choice("method", method, ("auto", "dense", "lstsq", "local"))
+    return check_choice("method", method, METHODS)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:

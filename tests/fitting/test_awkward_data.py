@@ -166,8 +166,8 @@ def test_too_large_is_refused_with_the_size_and_the_way_out():
     x = np.random.default_rng(0).random((100_000, 4))
     with pytest.raises(ValueError, match="80 GB.*method='local'"):
         rbfjax.fit(x[:, :2], x[:, 0], method="dense")
-    with pytest.raises(ValueError, match="80 GB.*centers=.*3 dimensions"):
-        rbfjax.fit(x, x[:, 0])
+    with pytest.raises(ValueError, match="80 GB.*centers=.*3 dimensions.*from degree 1"):
+        rbfjax.fit(x, x[:, 0], degree=0)
     with pytest.raises(ValueError, match="up to 3 dimensions.*GB.*centers="):
         rbfjax.fit(x, x[:, 0], method="local")
     with pytest.raises(ValueError, match="traced"):
