@@ -83,8 +83,8 @@ class Score(NamedTuple):
         """The size up to which a user who names a kind of validation gets it on all the points."""
         return None if self.is_likelihood else MOST_POINTS_TO_VALIDATE_WHOLE
 
-    def rows_of_folds(self, rows: np.ndarray) -> np.ndarray | None:
-        """For points that stood in these rows of the data, (folds, size), padded with -1."""
+    def rows_of_folds(self, rows: np.ndarray) -> list[np.ndarray] | None:
+        """The members of each fold, among points that stood in these rows of the data."""
         if self.labels is None:
             return None
         if len(rows) > MOST_POINTS_TO_VALIDATE_WHOLE:
@@ -92,9 +92,7 @@ class Score(NamedTuple):
                 f"folds can score {MOST_POINTS_TO_VALIDATE_WHOLE:,} points at most, not "
                 f"{len(rows):,}; use score='loo' or 'likelihood', or compare kfold_residuals"
             )
-        folds = [fold for labels in self.labels[:, rows] for fold in members(labels)]
-        size = max(map(len, folds))
-        return np.stack([np.pad(fold, (0, size - len(fold)), constant_values=-1) for fold in folds])
+        return [fold for labels in self.labels[:, rows] for fold in members(labels)]
 
 
 def check_score(score: Any, count: int) -> Score:

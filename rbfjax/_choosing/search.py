@@ -1,7 +1,6 @@
 """Choosing the options that are "auto"."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,10 +10,12 @@ import numpy as np
 
 from rbfjax._choosing.folds import Score, check_score
 from rbfjax._choosing.line_search import Merit, line_search
-from rbfjax._choosing.spectrum import Scores, Spectrum, sweep, weakness
-from rbfjax._choosing.subsets import Places, Subsets
+from rbfjax._choosing.places import Places
+from rbfjax._choosing.spectrum import Spectrum, rounding_noise, unlikelihood
+from rbfjax._choosing.subsets import Subset, choose_subsets
 from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._host.progress import stage, tracked
 from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.status import Status
@@ -24,16 +25,22 @@ from rbfjax._numerics.points import is_traced
 
 # What stands in for each option until it is chosen.
 _BLANKS = {"kernel": "multiquadric", "epsilon": None, "smoothing": 0.0, "scale": None}
-# The multiquadric runs from rough to very smooth with its width; the others have none to get
-# wrong. Errors are multiplied by these numbers, for faults that validation does not see: a kink at
-# every point for "linear", and overshoots in gaps for "cubic".
-_KERNELS = {"multiquadric": 1.0, "thin_plate_spline": 1.0, "linear": 1.02, "cubic": 1.1}
+# With its width, the multiquadric runs from rough to very smooth, and the exponential from pure
+# noise to rough; the others have none to get wrong. Errors are multiplied by these numbers, for
+# faults that validation does not see: "linear" and "cubic" stray further in gaps.
+_KERNELS = {
+    "multiquadric": 1.0,
+    "exponential": 1.0,
+    "thin_plate_spline": 1.0,
+    "linear": 1.02,
+    "cubic": 1.1,
+}
 _KERNELS_FOR_NO_POLYNOMIAL = {"inverse_multiquadric": 1.0, "matern32": 1.0, "exponential": 1.0}
 
 _OCTAVE = 8  # Steps of the search in a factor of two.
-# Smoothing is swept coarsely and then finely, in equally many amounts so as to compile once.
+# Smoothing is swept coarsely and then finely.
 _DECADES = 10.0 ** np.arange(1, -15, -1)
-_EIGHTHS_OF_A_DECADE = 10.0 ** np.linspace(1, -1, len(_DECADES) + 1)
+_EIGHTHS_OF_A_DECADE = 10.0 ** np.linspace(1, -1, 17)
 _MOST_POINTS_AT_ONCE = 500
 # Subsets that are smoothed down to fewer parameters than this are too small to show the signal.
 _LEAST_FREEDOM = 12
@@ -44,8 +51,13 @@ _SHARE_LOST_IN_FLOAT32 = 0.25
 _MOST_RETREATS = 5
 
 
-def settle(x: Any, y: Any, score: Any = "likelihood", **options: Any) -> tuple[Problem, Any]:
-    """The problem for `fit`'s options, and its epsilon (None for the default), all chosen."""
+def settle(
+    x: Any, y: Any, score: Any = "likelihood", weights: np.ndarray | None = None, **options: Any
+) -> tuple[Problem, Any]:
+    """The problem for `fit`'s options, and its epsilon (None for the default), all chosen.
+
+    Row i counts as `weights[i]` repeats, and a chosen smoothing is that of a row of weight 1.
+    """
     asked = automatic(options)
     if options.pop("centers", None) is not None and asked:
         raise ValueError(
@@ -64,8 +76,8 @@ def settle(x: Any, y: Any, score: Any = "likelihood", **options: Any) -> tuple[P
 
     degree = None if options.get("degree") is None else problem.degree
     # Data that a jitted function closes over can be seen, so the search runs at once.
-    with jax.core.eval_context():
-        best = _choose(problem, asked, epsilon, degree, scoring)
+    with jax.core.eval_context(), stage("choosing"):
+        best = _choose(problem, weights, asked, epsilon, degree, scoring)
     smoothing = np.asarray(best.smoothing) if "smoothing" in asked else problem.smoothing
     chosen = replace(
         problem, kernel=best.kernel, degree=best.degree, smoothing=smoothing, scale=best.scale
@@ -115,25 +127,31 @@ class Trial(NamedTuple):
     smoothing: float
     scale: Any
     freedom: float
-    spectrum: Spectrum
+    spectra: Sequence[Spectrum]
 
 
 def _choose(
-    problem: Problem, asked: set[str], epsilon: Any, degree: int | None, score: Score
+    problem: Problem,
+    weights: np.ndarray | None,
+    asked: set[str],
+    epsilon: Any,
+    degree: int | None,
+    score: Score,
 ) -> Trial:
+    weights = None if weights is None else weights[problem.rows]
     if "scale" in asked:
-        spread = problem.x.std(0, dtype=float)
+        spread = _spread(problem.x, weights)
         problem = replace(problem, scale=np.where(np.ptp(problem.x, axis=0) > 0, spread, 1))
-    places = Places.of(problem)
+    places = Places.of(problem, weights)
     kernels = _candidates(places.problem, "kernel" in asked, degree)
     columns = to_columns(problem.y)
-    spread = columns.std(0, dtype=float)
+    spread = _spread(columns, weights)
     units = np.where(np.ptp(columns, axis=0) > 0, spread, np.maximum(abs(columns[0]), 1))
     most_points = score.most_points or _MOST_POINTS_AT_ONCE
     highest = max(_degree(kernel, degree) for kernel in kernels)
     while True:
         search = _Search(
-            subsets=Subsets.of(places, most_points, highest, units),
+            subsets=choose_subsets(places, most_points, highest, units),
             problem=places.problem,
             asked=asked,
             epsilon=epsilon,
@@ -147,6 +165,11 @@ def _choose(
         if is_whole or "smoothing" not in asked or best.freedom >= _LEAST_FREEDOM:
             return best
         places = places.coarser()
+
+
+def _spread(columns: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    columns = columns.astype(float)
+    return np.average((columns - np.average(columns, 0, weights)) ** 2, 0, weights) ** 0.5
 
 
 def _candidates(problem: Problem, is_free: bool, degree: int | None) -> dict[Any, float]:
@@ -186,13 +209,13 @@ def _degree(kernel: KernelLike, given: int | None) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    subsets: Subsets
+    subsets: Sequence[Subset]
     problem: Problem
     asked: set[str]
     epsilon: Any  # As given, or None.
     degree: int | None  # As given.
     score: Score
-    folds: Any
+    folds: Sequence[np.ndarray] | None
     # Repeats may disagree, and an exact fit would then tell the user to add smoothing.
     may_be_exact: bool
 
@@ -204,23 +227,26 @@ class _Search:
         return self._best_kernel(kernels, best.scale) if len(kernels) > 1 else best
 
     def _best_kernel(self, kernels: dict[Any, float], scale: Any) -> Trial:
-        trials = [self._best_width(kernel, self._usual(kernel, scale), scale) for kernel in kernels]
+        trials = [
+            self._best_width(kernel, self._usual(kernel, scale), scale)
+            for kernel in tracked(kernels)
+        ]
         if len(trials) == 1:
             return trials[0]
 
         def validated(trial: Trial) -> Merit:
             # Likelihoods of kernels with different polynomials cannot be compared.
-            smoothings = np.full(len(_DECADES) + 1, trial.smoothing)
-            error = self._sweep(trial.spectrum, smoothings, likelihood=False).error[0]
-            return trial.merit[0], float(np.fmin(error, np.inf)) * kernels[trial.kernel]
+            square = self._validated(trial.spectra, np.array([trial.smoothing]))[0]
+            return trial.merit[0], float(np.fmin(square, np.inf)) ** 0.5 * kernels[trial.kernel]
 
         return min(trials, key=validated)
 
     def _usual(self, kernel: KernelLike, scale: Any) -> float:
         if self.epsilon is not None or find_kernel(kernel).reach is None:
             return 1.0 if self.epsilon is None else float(self.epsilon)
-        points = self.subsets.points.reshape(-1, self.problem.x.shape[1])
-        return float(default_epsilon(kernel, replace(self.problem, scale=scale).stretched(points)))
+        stretched = replace(self.problem, scale=scale).stretched
+        usual = [default_epsilon(kernel, stretched(subset.points)) for subset in self.subsets]
+        return float(np.median(usual))
 
     def _best_width(self, kernel: KernelLike, epsilon: float, scale: Any) -> Trial:
         @cache
@@ -261,29 +287,29 @@ class _Search:
     def _trial(self, kernel: KernelLike, epsilon: float, scale: Any) -> Trial:
         """These options, with the smoothing that suits them best if that is to be chosen."""
         degree = _degree(kernel, self.degree)
-        spectrum = self.subsets.spectrum(kernel, degree, epsilon, scale)
+        spectra = [subset.spectrum(kernel, degree, epsilon, scale) for subset in self.subsets]
         is_swept = "smoothing" in self.asked
+        score = unlikelihood if self._by_likelihood(kernel) else self._validated
+        count = sum(len(subset.points) for subset in self.subsets)
 
         def best_among(smoothings: np.ndarray) -> Trial:
-            scores = self._sweep(spectrum, smoothings, self._by_likelihood(kernel))
-            excess = np.maximum(scores.noise, 1) - 1
+            squares = score(spectra, smoothings)
+            excess = np.maximum(rounding_noise(spectra, smoothings), 1) - 1
             # With neither a width nor smoothing to choose, the conditioning is the points' own.
             if is_swept or find_kernel(kernel).reach is not None:
-                share = _SHARE_LOST_IN_FLOAT32 if self.problem.dtype == np.float32 else 0
-                excess = np.maximum(excess, weakness(spectrum, smoothings, share) - 1)
-            excess[np.isnan(excess + scores.error)] = np.inf
-            errors = np.fmax(np.fmin(scores.error, 1e30), 1e-30).astype(float)
-            deviance = 2 * self.subsets.trust.size * np.log(errors)
+                excess = np.maximum(excess, self._weakness(spectra, smoothings) - 1)
+            excess[np.isnan(excess + squares)] = np.inf
+            deviance = count * np.log(np.fmax(np.fmin(squares, 1e60), 1e-60))
             i = np.lexsort((deviance, excess))[0]
-            merit, freedom = (float(excess[i]), float(deviance[i])), float(scores.freedom[i])
-            return Trial(merit, kernel, degree, epsilon, smoothings[i], scale, freedom, spectrum)
+            merit = float(excess[i]), float(deviance[i])
+            freedom = float(np.mean([each.freedom(smoothings[[i]]) for each in spectra]))
+            return Trial(merit, kernel, degree, epsilon, smoothings[i], scale, freedom, spectra)
 
         if not is_swept:
-            return best_among(np.zeros(len(_DECADES) + 1))
-        values = abs(np.asarray(spectrum.values, float) * np.asarray(spectrum.size)[:, None])
-        values = values[np.isfinite(values)]
+            return best_among(np.zeros(1))
+        values = abs(np.concatenate([each.values for each in spectra]))
         # Far below the least eigenvalue, smoothing changes nothing but the rounding.
-        least, most = 1e-3 * values.min(initial=math.inf), values.max(initial=0)
+        least, most = 1e-3 * values.min(), values.max()
 
         def allowed(smoothings: np.ndarray) -> np.ndarray:
             return np.where(smoothings < least, 0 if self.may_be_exact else least, smoothings)
@@ -297,6 +323,20 @@ class _Search:
         degree, dimension = _degree(kernel, self.degree), self.problem.x.shape[1]
         return self.score.is_likelihood and find_kernel(kernel).is_definite(degree, dimension)
 
-    def _sweep(self, spectrum: Spectrum, smoothings: np.ndarray, likelihood: bool) -> Scores:
-        smoothings = smoothings.astype(self.problem.dtype)
-        return jax.tree.map(np.asarray, sweep(spectrum, smoothings, self.folds, likelihood))
+    def _validated(self, spectra: Sequence[Spectrum], smoothings: np.ndarray) -> np.ndarray:
+        """The mean square of the residuals, over the folds or else leaving one out."""
+        if self.folds is not None:
+            return spectra[0].folds_left_out(smoothings, self.folds)
+        pairs = zip(self.subsets, spectra, strict=True)
+        return np.mean([each.left_out(smoothings, subset.shares) for subset, each in pairs], 0)
+
+    def _weakness(self, spectra: Sequence[Spectrum], smoothings: np.ndarray) -> np.ndarray:
+        """A width that spans the gaps cannot tell a crowd's points apart, and need not."""
+        share = _SHARE_LOST_IN_FLOAT32 if self.problem.dtype == np.float32 else 0
+        weaknesses = [
+            each.weakness(
+                smoothings, subset.surplus + int(share * (len(subset.points) - subset.surplus))
+            )
+            for subset, each in zip(self.subsets, spectra, strict=True)
+        ]
+        return np.max(weaknesses, 0)

@@ -1,119 +1,112 @@
 """The points that options are tried on: all of a small set, or neighbourhoods of a large one."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
-import jax
 import numpy as np
 
-from rbfjax._choosing.spectrum import Spectrum, decompose, weighted_bases
-from rbfjax._fitting.exact import Setting
+from rbfjax._choosing.places import Places
+from rbfjax._choosing.spectrum import Spectrum
 from rbfjax._fitting.problem import Problem
-from rbfjax._fitting.repeats import find_repeats, merge_groups
-from rbfjax._kernels.polynomial import count_terms
-from rbfjax._kernels.radial import KernelLike
+from rbfjax._kernels.polynomial import count_terms, monomials, orthonormalizer
+from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.neighbours import workers_for
+from rbfjax._numerics.points import metric_of, stretch
 
 _POINTS_IN_A_SUBSET = 256
 _MOST_SUBSETS = 12
-_POINTS_IN_A_MEAN = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
-    """A problem with one point at each place, so that no point is predicted by its own repeat."""
-
-    problem: Problem
-    counts: np.ndarray  # (n,): the rows of the data that each point is the mean of.
-
-    @classmethod
-    def of(cls, problem: Problem) -> Self:
-        groups = find_repeats(replace(problem, smoothing=np.zeros(())))
-        return cls(problem, np.ones(len(groups)))._merged(groups)
-
-    def coarser(self) -> Self:
-        """Means of nearby points, which keep the noise per area that thinning would change."""
-        from scipy.spatial import KDTree
-
-        points, order = _canonical(self.problem)
-        seeds = np.random.default_rng(0).permutation(order)[::_POINTS_IN_A_MEAN]
-        nearest = KDTree(points[seeds]).query(points, workers=workers_for(points))[1]
-        return self._merged(np.unique(nearest, return_inverse=True)[1])
-
-    def _merged(self, groups: np.ndarray) -> Self:
-        if groups.max() + 1 == len(groups):
-            return self
-        return type(self)(merge_groups(self.problem, groups), np.bincount(groups, self.counts))
-
-
-@dataclass(frozen=True, eq=False)
-class Subsets:
-    """Equally large sets of points, stacked on a leading axis."""
-
-    settings: Setting
-    bases: np.ndarray  # (b, n, terms)
-    columns: np.ndarray  # (b, n, columns)
-    trust: np.ndarray  # (b, n)
-    points: np.ndarray  # (b, n, d): as given.
+class Subset:
+    points: np.ndarray  # (n, d): centred, in float64.
+    columns: np.ndarray  # (n, columns)
+    smoothing: np.ndarray  # (n,): as given.
+    trust: np.ndarray  # (n,): the square root of how many rows each point stands for.
+    basis: np.ndarray  # (n, terms): orthonormal, of the polynomials times `trust`, by degree.
+    is_settled: np.ndarray  # For each term of the polynomial, whether the basis has it.
+    crowding: np.ndarray  # (n,): how many of these points are in each one's crowd.
+    eps: float
 
     @classmethod
-    def of(cls, places: Places, most_points: int, degree: int, units: Any) -> Self:
-        """All the points if there are `most_points` at most, for polynomials up to `degree`.
-
-        The values are divided by `units`.
-        """
-        problem, count = places.problem, len(places.counts)
-        problem = replace(problem, smoothing=np.broadcast_to(problem.smoothing, count))
-        index = np.arange(count)[None] if count <= most_points else _neighbourhoods(problem)
-        columns = to_columns(problem.y)[index].astype(float)
+    def of(
+        cls, places: Places, rows: np.ndarray, crowds: np.ndarray, degree: int, units: np.ndarray
+    ) -> Self:
+        problem, trust = places.problem.take(rows), np.sqrt(places.counts[rows])
+        columns = to_columns(problem.y).astype(float)
         if problem.degree >= 0:
-            columns -= columns.mean(1, keepdims=True)
+            columns -= columns.mean(0)
+        points = problem.x - problem.x.mean(0, dtype=float)
+        terms = _polynomials(problem, points, degree)
+        is_settled = terms.any(0)
+        basis = np.linalg.qr(trust[:, None] * terms[:, is_settled])[0]
+        _, labels, sizes = np.unique(crowds[rows], return_inverse=True, return_counts=True)
+        smoothing = np.broadcast_to(problem.smoothing, len(rows))
+        eps = float(np.finfo(problem.dtype).eps)
+        return cls(points, columns / units, smoothing, trust, basis, is_settled, sizes[labels], eps)
 
-        # Placed together, all have a residue or none has; each then gets an origin of its own.
-        joint = Setting.of(problem.take(index.ravel()), np.ones(()))
-        settings = replace(
-            jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(index), *leaf.shape)), joint),
-            points=jax.tree.map(lambda part: part.reshape(*index.shape, -1), joint.points),
-            origin=problem.x[index].mean(1, dtype=float).astype(problem.dtype),
-            smoothing=joint.smoothing.reshape(index.shape),
-        )
-        trust = np.sqrt(places.counts[index]).astype(problem.dtype)
-        # No scale changes the polynomials' span, so one basis serves the whole search.
-        bases = np.asarray(weighted_bases(replace(settings, degree=degree), trust))
-        return cls(
-            settings, bases, (columns / units).astype(problem.dtype), trust, problem.x[index]
-        )
+    @property
+    def surplus(self) -> int:
+        """How many points would go if each crowd were one."""
+        return round(float((1 - 1 / self.crowding).sum()))
 
-    def spectrum(self, kernel: KernelLike, degree: int, epsilon: Any, scale: Any) -> Spectrum:
-        def for_each(option: Any) -> Any:
-            return np.full((len(self.trust), *np.shape(option)), option, self.trust.dtype)
+    @property
+    def shares(self) -> np.ndarray:
+        """What each residual counts for: half goes by points, and half by the room they have."""
+        room = 1 / self.crowding
+        return 1 + room / room.mean()
 
-        scales = None if scale is None else for_each(scale)
-        settings = replace(self.settings, kernel=kernel, epsilon=for_each(epsilon), scale=scales)
-        is_used = np.arange(self.bases.shape[-1]) < count_terms(self.points.shape[-1], degree)
-        return decompose(settings, self.bases * is_used, self.columns, self.trust)
+    def spectrum(
+        self, kernel: KernelLike, degree: int, epsilon: float, scale: np.ndarray | None
+    ) -> Spectrum:
+        from scipy.spatial.distance import cdist
+
+        points = epsilon * np.asarray(stretch(self.points, metric_of(scale)))
+        matrix = np.array(find_kernel(kernel)(cdist(points, points, "sqeuclidean")), float)
+        matrix[np.diag_indices(len(points))] += self.smoothing
+        terms = self.is_settled[: count_terms(points.shape[1], degree)].sum()
+        return Spectrum.of(matrix, self.basis[:, :terms], self.columns, self.trust, self.eps)
 
 
-def _neighbourhoods(problem: Problem) -> np.ndarray:
+def choose_subsets(
+    places: Places, most_points: int, degree: int, units: np.ndarray
+) -> Sequence[Subset]:
+    """All the points if there are `most_points` at most, for polynomials up to `degree`.
+
+    The values are divided by `units`.
+    """
+    count, crowds = len(places.counts), places.crowds()
+    parts = [np.arange(count)] if count <= most_points else _neighbourhoods(places, crowds)
+    return [Subset.of(places, rows, crowds, degree, units) for rows in parts]
+
+
+def _polynomials(problem: Problem, points: np.ndarray, degree: int) -> np.ndarray:
+    """No scale changes the polynomials' span, so one basis serves the whole search."""
+    metric = metric_of(problem.scale)
+    blur = abs(stretch(np.diag(problem.x[0]), metric)).max() * np.finfo(problem.x.dtype).eps / 2
+    stretched = stretch(points, metric)
+    return np.asarray(monomials(stretched, degree) @ orthonormalizer(stretched, degree, blur))
+
+
+def _neighbourhoods(places: Places, crowds: np.ndarray) -> list[np.ndarray]:
     """The nearest points to a few seeds. A random sample would be sparser than the data."""
-    points, order = _canonical(problem)
-    points, random = points[order], np.random.default_rng(0)
-    is_unused = np.ones(len(points), bool)
-    subsets = []
-    for _ in range(min(_MOST_SUBSETS, -(-len(points) // _POINTS_IN_A_SUBSET))):
-        offsets = points - points[random.choice(np.flatnonzero(is_unused))]
-        squares = np.einsum("nd,nd->n", offsets, offsets)
-        nearest = np.argpartition(squares, _POINTS_IN_A_SUBSET)[:_POINTS_IN_A_SUBSET]
-        is_unused[nearest] = False
-        subsets.append(order[nearest])
-    return np.stack(subsets)
+    points, order = places.canonical()
+    random, size = np.random.default_rng(0), _POINTS_IN_A_SUBSET
 
+    def among(rows: np.ndarray, most: int) -> list[np.ndarray]:
+        if len(rows) <= size:
+            return [rows]
+        pool, is_unused, subsets = points[rows], np.ones(len(rows), bool), []
+        for _ in range(min(most, -(-len(rows) // size))):
+            offsets = pool - pool[random.choice(np.flatnonzero(is_unused))]
+            nearest = np.argpartition(np.einsum("nd,nd->n", offsets, offsets), size)[:size]
+            is_unused[nearest] = False
+            subsets.append(rows[nearest])
+        return subsets
 
-def _canonical(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates, and an order for them, that depend on neither the units nor the rows' order."""
-    points = problem.stretched(problem.x)
-    points = points - points.min(0)
-    # Rounded, so that ties between a grid's equal distances break alike in any units.
-    points = np.round(points * (2**24 / points.max()))
-    return points, np.lexsort(points.T[::-1])
+    # Seeds fall where the points are, so the region around a crowd needs subsets of its own.
+    thinned = order[np.sort(np.unique(crowds[order], return_index=True)[1])]
+    is_crowded = size // 8 <= len(thinned) < len(order) / 2
+    regional = among(thinned, _MOST_SUBSETS // 3) if is_crowded else []
+    return regional + among(order, _MOST_SUBSETS - len(regional))

@@ -7,11 +7,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rbfjax._choosing.folds import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
+from rbfjax._choosing.places import Places
 from rbfjax._choosing.search import require_concrete, require_enough
-from rbfjax._choosing.spectrum import Spectrum, sweep, weakness
-from rbfjax._choosing.subsets import Places, Subsets
+from rbfjax._choosing.spectrum import Spectrum, unlikelihood
+from rbfjax._choosing.subsets import choose_subsets
 from rbfjax._fitting.problem import pose
 from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._host.progress import tracked
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.arrays import as_array
 from rbfjax._numerics.options import check_epsilon, require_smoothing
@@ -64,14 +66,13 @@ def validation_map(
     ):
         raise ValueError("this kernel and degree have no likelihood; use score='loo'")
     folds = scoring.rows_of_folds(places.problem.rows)
-    # Scaled to about 1, values of any size can be squared in float32.
     unit = float(np.abs(problem.y).max()) or 1.0
+    subsets = choose_subsets(places, MOST_POINTS_TO_VALIDATE_WHOLE, problem.degree, np.array(unit))
 
-    def spectrum(epsilon: Any) -> Spectrum:
-        return subsets.spectrum(kernel, problem.degree, epsilon, problem.scale)
+    def spectra_at(epsilon: float) -> list[Spectrum]:
+        return [each.spectrum(kernel, problem.degree, epsilon, problem.scale) for each in subsets]
 
     with jax.core.eval_context():
-        subsets = Subsets.of(places, MOST_POINTS_TO_VALIDATE_WHOLE, problem.degree, unit)
         usual = default_epsilon(kernel, problem.stretched(problem.x))
         if epsilon is None:
             has_shape = find_kernel(kernel).reach is not None
@@ -79,18 +80,23 @@ def validation_map(
         epsilons = _as_list("epsilon", epsilon)
         check_epsilon(epsilons, len(epsilons))
         if smoothing is None:
-            smoothing = spectrum(np.median(epsilons)).size.max() * np.logspace(-10, 2, 37)
+            size = max(each.size for each in spectra_at(float(np.median(epsilons))))
+            smoothing = size * np.logspace(-10, 2, 37)
         smoothings = _as_list("smoothing", smoothing)
         require_smoothing(smoothings)
 
-        def errors(spectrum: Spectrum) -> np.ndarray:
-            scores = sweep(spectrum, smoothings.astype(problem.dtype), folds, scoring.is_likelihood)
-            is_sound = weakness(spectrum, smoothings) <= 1
-            return np.where(is_sound, unit * np.asarray(scores.error, float), np.nan)
+        def errors(spectra: list[Spectrum]) -> np.ndarray:
+            if scoring.is_likelihood:
+                squares = unlikelihood(spectra, smoothings)
+            elif folds is not None:
+                squares = spectra[0].folds_left_out(smoothings, folds)
+            else:
+                squares = np.mean([each.left_out(smoothings) for each in spectra], 0)
+            is_sound = np.all([each.weakness(smoothings) <= 1 for each in spectra], 0)
+            return np.where(is_sound, unit * squares**0.5, np.nan)
 
-        return ValidationMap(
-            epsilons, smoothings, np.stack([errors(spectrum(e)) for e in epsilons])
-        )
+        rows = [errors(spectra_at(each)) for each in tracked(epsilons)]
+        return ValidationMap(epsilons, smoothings, np.stack(rows))
 
 
 def _as_list(name: str, values: Any) -> np.ndarray:

@@ -106,6 +106,29 @@ def test_subsets_choose_about_what_the_whole_set_would(noise):
     assert again == pytest.approx(49 * chosen)
 
 
+@pytest.mark.parametrize("score", ["likelihood", "loo"])
+def test_samples_that_converge_do_not_narrow_the_width(converging, score):
+    x, y, queries, truth = converging
+    model = rbfjax.fit(x, y, kernel="gaussian", epsilon="auto", score=score)
+    assert abs(model(queries) - truth).max() < 0.024
+
+
+def test_the_region_around_a_crowd_has_a_say():
+    random = np.random.default_rng(1)
+    x = np.vstack([0.5 + 0.01 * random.random((900, 2)), random.random((60, 2))])
+    model = rbfjax.fit(x, wave(x), kernel="gaussian", epsilon="auto")
+    assert abs(model(INSIDE) - wave(INSIDE)).max() < 0.01
+
+
+def test_a_weight_counts_as_that_many_repeats():
+    weights, options = 1 + np.arange(30) % 3, {"scale": "auto", **WIDTH_AND_SMOOTHING}
+    got = settle(X, NOISY, weights=weights, **options)
+    want = settle(X.repeat(weights, 0), NOISY.repeat(weights), **options)
+    np.testing.assert_allclose(
+        *([problem.smoothing, epsilon, *problem.scale] for problem, epsilon in (got, want))
+    )
+
+
 def test_a_choice_that_the_whole_set_cannot_bear_is_taken_back():
     problem = replace(settle(X, NOISY)[0], kernel="gaussian", degree=0)
 
