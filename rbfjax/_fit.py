@@ -6,9 +6,9 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import fit_problem, reported
+from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._kernels.radial import KernelLike
-from rbfjax._numerics.options import automatic, check_method
+from rbfjax._numerics.options import automatic
 from rbfjax._numerics.sharding import mesh_of
 
 
@@ -24,6 +24,7 @@ def fit(
     method: str = "auto",
     scale: ArrayLike | str | None = None,
     missing: str = "raise",
+    where: ArrayLike | None = None,
     score: ArrayLike | str = "likelihood",
 ) -> Any:
     """Fit a smooth function to values y (n, *out) at points x (n, d), or (n,) in one dimension.
@@ -42,6 +43,8 @@ def fit(
             and local above, where local applies.
         scale: Divides each axis before distances are taken: (d,), or a (d, d) matrix.
         missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
+        where: Which rows to fit, (n,) booleans. It may be traced, so that a buffer of a fixed
+            size can hold more or fewer points under `jax.jit`. The other rows may hold NaN.
         score: Any of `kernel`, `epsilon`, `smoothing` and `scale` may be "auto", outside `jax.jit`.
             It is then chosen by restricted "likelihood", by leave-one-out error ("loo"), or by
             the error over folds from `make_folds`, and can be read from the model.
@@ -54,10 +57,10 @@ def fit(
     >>> print(f"{model([0.5, 0.5]):.2f}")
     1.25
     """
-    fit_with = partial(fit_problem, centers=centers, method=check_method(method))
+    fit_with = partial(fit_problem, centers=centers, method=method_for(method, where))
     options = {"kernel": kernel, "epsilon": epsilon, "smoothing": smoothing, "scale": scale}
     problem, epsilon = settle(
-        x, y, score, degree=degree, centers=centers, missing=missing, **options
+        x, y, score, degree=degree, centers=centers, missing=missing, where=where, **options
     )
     with mesh_of(x, y):
         return reported(fit_with_care(fit_with, problem, epsilon, automatic(options)))

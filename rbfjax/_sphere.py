@@ -9,12 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import fit_problem, reported
+from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._kernels.polynomial import exponents
 from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import as_points, name_rows
-from rbfjax._numerics.options import automatic, check_method
+from rbfjax._numerics.options import automatic
 from rbfjax._numerics.points import is_traced
 
 
@@ -35,7 +35,7 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
     points = _as_places("x", x)
     if options.get("centers") is not None:
         options["centers"] = _as_places("centers", options["centers"])
-    method = check_method(options.pop("method", "auto"))
+    method = method_for(options.pop("method", "auto"), options.get("where"))
     fit_with = partial(fit_problem, centers=options.get("centers"), method=method)
     problem, epsilon = settle(points, y, **options)
     inner = fit_with_care(fit_with, problem, epsilon, automatic(options))

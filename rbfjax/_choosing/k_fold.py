@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 from rbfjax._choosing.folds import check_folds, members
 from rbfjax._choosing.leave_one_out import in_given_rows
 from rbfjax._choosing.search import settle
-from rbfjax._fitting.methods import fit_problem, reported
+from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._numerics.arrays import in_precision
-from rbfjax._numerics.options import check_method
 
 
 def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> Array:
@@ -27,11 +26,11 @@ def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> A
     >>> print(kfold_residuals(x, y, ["a", "b", "a", "b"], kernel="linear").round(2))
     [-5.  4. -2.  1.]
     """
-    method = check_method(options.pop("method", "auto"))
+    method = method_for(options.pop("method", "auto"), options.get("where"))
     problem, epsilon = settle(x, y, **options)
     count, centers = len(x), options.get("centers")
     if epsilon is None and centers is None:
-        epsilon = default_epsilon(problem.kernel, problem.stretched(problem.x))
+        epsilon = default_epsilon(problem.kernel, problem.places)
 
     def missed(fold: np.ndarray) -> Array:
         others = problem.take(np.delete(np.arange(len(problem.x)), fold))
@@ -41,7 +40,7 @@ def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> A
     def of_one_dealing(labels: np.ndarray) -> Array:
         parts = members(labels[problem.rows])
         residuals = jnp.concatenate([missed(fold) for fold in parts])
-        return in_given_rows(residuals[np.argsort(np.concatenate(parts))], problem.rows, count)
+        return in_given_rows(residuals[np.argsort(np.concatenate(parts))], problem, count)
 
     residuals = [of_one_dealing(labels) for labels in check_folds("folds", folds, count)]
     return jnp.stack(residuals) if np.ndim(folds) == 2 else residuals[0]

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbfjax._choosing.search import settle
-from rbfjax._fitting.exact import Factorization, Setting
+from rbfjax._fitting.exact import Factorization, Setting, in_size_class
 from rbfjax._fitting.least_squares import cutoff, ridge_and_trust
-from rbfjax._fitting.methods import fit_problem, reported
+from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import find_repeats, merge_groups
 from rbfjax._fitting.room import require_room
@@ -26,8 +26,10 @@ from rbfjax._models.status import nan_if_failed
 from rbfjax._numerics.arrays import in_precision, name_rows
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.options import check_method, check_one_epsilon
+from rbfjax._numerics.options import check_one_epsilon
+from rbfjax._numerics.placing import is_eager, to_device
 from rbfjax._numerics.points import Points, is_traced, matmul, metric_of
+from rbfjax._numerics.rows import first_rows, where_rows
 
 _MOST_ROWS_INVERTED_AT_ONCE = 512
 
@@ -42,7 +44,7 @@ def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
     >>> print(loo_residuals([0.0, 1.0, 2.0], [0.0, 5.0, 2.0], kernel="linear").round(2))
     [-5.  4. -3.]
     """
-    method = check_method(options.pop("method", "auto"))
+    method = method_for(options.pop("method", "auto"), options.get("where"))
     if method == "local":
         raise ValueError("leave-one-out has no short cut for a local fit; use kfold_residuals")
     problem, epsilon = settle(x, y, **options)
@@ -57,20 +59,24 @@ def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
     reported(model)
     if is_traced(residuals):
         residuals = nan_if_failed(residuals, model.code)
-    elif len(needed := np.flatnonzero(np.isnan(residuals).any(1))):
+    elif len(needed := np.flatnonzero(np.isnan(residuals := np.asarray(residuals)).any(1))):
         warn(
             f"the fit is undetermined without {name_rows(problem.rows[needed])}, whose residual "
             "is NaN; add points, or use a lower degree or fewer centers"
         )
     residuals = from_columns(residuals, problem.y.shape[1:], jnp.iscomplexobj(problem.y))
-    return in_given_rows(residuals, problem.rows, len(x))
+    return in_given_rows(residuals, problem, len(x))
 
 
-def in_given_rows(array: Array, rows: np.ndarray, count: int) -> Array:
-    """An array for some of the user's rows, with NaN in the others."""
-    if len(rows) == count:
-        return array
-    return jnp.full((count, *array.shape[1:]), jnp.nan, array.dtype).at[rows].set(array)
+def in_given_rows(array: Array, problem: Problem, count: int) -> Array:
+    """An array for the rows of a problem, among the user's `count` with NaN in the others."""
+    if problem.kept is not None:
+        array = where_rows(problem.kept, array, np.nan)
+    if is_traced(array) or not is_eager():
+        return jnp.full((count, *array.shape[1:]), jnp.nan, array.dtype).at[problem.rows].set(array)
+    spread = np.full((count, *array.shape[1:]), np.nan, array.dtype)
+    spread[problem.rows] = array
+    return to_device(spread)
 
 
 def _of_dense_fit(problem: Problem, epsilon: Any) -> tuple[Dense, Array]:
@@ -81,13 +87,14 @@ def _of_dense_fit(problem: Problem, epsilon: Any) -> tuple[Dense, Array]:
     merged = problem if groups.max() + 1 == count else merge_groups(problem, groups)
     if epsilon is None:
         epsilon = dense_epsilon(merged)
-    setting = Setting.of(merged, check_one_epsilon(epsilon))
-    values = in_precision(merged.y, problem.dtype)
-    model, residuals, variances = _of_distinct_points(setting, values)
+    model, *padded = _of_distinct_points(*in_size_class(merged, check_one_epsilon(epsilon)))
+    residuals, variances = (first_rows(array, len(merged.x)) for array in padded)
     if merged is not problem:
         offsets = in_precision(problem.y - merged.y[groups], problem.dtype)
         smoothing = jnp.broadcast_to(problem.smoothing.astype(problem.dtype), count)
-        residuals = _beside_repeats(to_columns(offsets), smoothing, groups, residuals, variances)
+        counts = np.ones(count) if problem.kept is None else problem.kept
+        rows = to_columns(offsets), smoothing, counts.astype(problem.dtype), groups
+        residuals = _beside_repeats(*rows, residuals, variances)
     return model, residuals
 
 
@@ -142,7 +149,12 @@ def _invert_triangle(lower: Array) -> Array:
 
 @jax.jit
 def _beside_repeats(
-    offsets: Array, smoothing: Array, groups: Array, residuals: Array, variances: Array
+    offsets: Array,
+    smoothing: Array,
+    counts: Array,
+    groups: Array,
+    residuals: Array,
+    variances: Array,
 ) -> Array:
     """Residuals of rows that lie `offsets` from their group's mean, given those of the means.
 
@@ -153,11 +165,12 @@ def _beside_repeats(
     def over_others(array: Array) -> Array:
         return jax.ops.segment_sum(array, groups, len(residuals))[groups] - array
 
-    is_exact = (smoothing == 0)[:, None]
-    has_exact = over_others(is_exact * 1.0) > 0
-    trust = jnp.where(is_exact, 0, 1 / jnp.where(is_exact, 1, smoothing[:, None]))
-    total = jnp.where(has_exact, over_others(is_exact * 1.0), over_others(trust))
-    weighted = jnp.where(has_exact, over_others(is_exact * offsets), over_others(trust * offsets))
+    is_exact, counts = (smoothing == 0)[:, None], counts[:, None]
+    exact = jnp.where(is_exact, counts, 0)
+    has_exact = over_others(exact) > 0
+    trust = jnp.where(is_exact, 0, counts / jnp.where(is_exact, 1, smoothing[:, None]))
+    total = jnp.where(has_exact, over_others(exact), over_others(trust))
+    weighted = jnp.where(has_exact, over_others(exact * offsets), over_others(trust * offsets))
     from_afar = jnp.where(has_exact, 0, 1 / variances[groups, None])
     weighted -= from_afar * jnp.nan_to_num(residuals[groups])
     return offsets - weighted / (total + from_afar)
@@ -169,7 +182,7 @@ def _of_least_squares(setting: Setting, model: Dense, misfits: Array) -> Array:
     kernel, centers = find_kernel(setting.kernel), Points(model.centers, model.residue)
     matrix = kernel_matrix(kernel, setting.points, centers, model.epsilon, metric_of(setting.scale))
     count, size = matrix.shape
-    ridge, trust = ridge_and_trust(setting.smoothing, count)
+    ridge, trust = ridge_and_trust(setting)
     basis = setting.polynomial_basis()[0] * jax.lax.stop_gradient(abs(matrix).max() * count**0.5)
     design = trust[:, None] * jnp.concatenate([matrix, basis], axis=1)
     penalty = root(ridge) * jnp.eye(size, design.shape[1], dtype=design.dtype)

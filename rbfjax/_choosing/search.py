@@ -66,7 +66,7 @@ def settle(
         )
     options |= {name: _BLANKS[name] for name in asked}
     epsilon = options.pop("epsilon", None)
-    problem = pose(x, y, **options)
+    problem = pose(x, y, takes_mask=True, **options)
     scoring = check_score(score, len(x))
     if not asked:
         return problem, epsilon

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._fitting.exact import Setting, tolerance
+from rbfjax._fitting.exact import Setting, in_size_class, tolerance, trimmed
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels.pairs import kernel_matrix
+from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.dense import Dense
 from rbfjax._models.status import Status
-from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.blocks import sum_blocks
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place
-from rbfjax._numerics.rows import into_blocks
+from rbfjax._numerics.rows import into_blocks, size_class
 
 _LEAST_BLOCK_ROWS = 8192
 
@@ -37,7 +37,11 @@ def fit_least_squares(problem: Problem, centers: Any, epsilon: Any) -> Dense:
             "with centers=, smoothing given a point must be positive at every point, since each "
             f"error is divided by it, but it is 0 in row {problem.rows[smoothing.argmin()]}"
         )
-    setting, values = Setting.of(problem, epsilon), in_precision(problem.y, problem.dtype)
+    least = len(centers) + count_terms(problem.x.shape[1], problem.degree)
+    # Padding must not hide that the points are fewer than the unknowns.
+    setting, values = in_size_class(
+        problem, epsilon, lambda count: size_class(count, 4, 128) if count >= least else count
+    )
     if setting.points.residue is None:
         placed = place(centers, problem.dtype)
     else:
@@ -45,7 +49,8 @@ def fit_least_squares(problem: Problem, centers: Any, epsilon: Any) -> Dense:
         if placed.residue is None:
             placed = Points(placed.rounded, jnp.zeros_like(placed.rounded))
     has_ridge = is_traced(smoothing) or bool(smoothing.any())
-    return _fit(setting, placed, values, has_ridge=has_ridge)
+    model = _fit(setting, placed, values, has_ridge=has_ridge)
+    return trimmed(model, len(problem.x), len(centers))
 
 
 @tuned_jit("has_ridge", work="solves")
@@ -63,7 +68,7 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
     balance = lax.stop_gradient(abs(sample).max() * count**0.5)
     balance = jnp.where(balance > 0, balance, 1)
 
-    least, trust = ridge_and_trust(setting.smoothing, count)
+    least, trust = ridge_and_trust(setting)
 
     def design(rows: tuple[Points, Array, Array], trust: Array) -> tuple[Array, Array]:
         points, basis, columns = rows
@@ -72,11 +77,11 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
 
     rows = (setting.points, basis, columns)
     if count < size + terms and not has_ridge:
-        matrix = kernels(setting.points)
+        matrix = setting.masked(kernels(setting.points))
         # Only weights count towards the least norm, so the polynomial takes all that it can.
         taken = matmul(basis.T, matrix)
         wide = jnp.concatenate([matrix - matmul(basis, taken), balance * basis], axis=1)
-        solution, lost = _least_norm(wide, columns)
+        solution, lost = _least_norm(wide, setting.masked(columns))
         weights = solution[:size]
         coefficients = balance * solution[size:] - matmul(taken, weights)
     else:
@@ -91,12 +96,13 @@ def _fit(setting: Setting, centers: Points, values: Array, has_ridge: bool) -> D
     return setting.model(centers, weights, matmul(change, coefficients), values, code)
 
 
-def ridge_and_trust(smoothing: Array, count: int) -> tuple[Array, Array]:
-    """The price of the squared weights, and what each of `count` rows is multiplied by."""
+def ridge_and_trust(setting: Setting) -> tuple[Array, Array]:
+    """The price of the squared weights, and what each row is multiplied by."""
+    smoothing, count = setting.smoothing, len(setting.points.rounded)
     least = smoothing.min()
     is_uniform = smoothing == least
     trust = jnp.sqrt(jnp.where(is_uniform, 1, least / jnp.where(is_uniform, 1, smoothing)))
-    return least, jnp.broadcast_to(trust, (count,))
+    return least, setting.masked(jnp.broadcast_to(trust, (count,)))
 
 
 def _decompose(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:

@@ -16,20 +16,40 @@ from rbfjax._fitting.local.levels import fit_local, why_not_local
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.room import has_room, require_room
+from rbfjax._fitting.small import fit_small
 from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
-from rbfjax._models.dense import Dense
+from rbfjax._kernels.numpy_sums import squares_between
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._models.dense import MOST_HOST_POINTS, Dense
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_points, require_finite
-from rbfjax._numerics.options import check_epsilon, check_one_epsilon
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.options import check_epsilon, check_method, check_one_epsilon
+from rbfjax._numerics.points import is_traced, metric_of
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
 _GLOBAL_FITS: dict[str, Callable[[Problem, Any], Dense]] = {
-    "dense": fit_exact,
+    "dense": lambda *given: fit_small(*given) or fit_exact(*given),
     "iterative": fit_iterative,
     "lstsq": partial(fit_exact, way="pseudo-inverse"),
 }
+_MASKING_METHODS = ("dense", "lstsq")
+# Of a sum's terms, as a share of the values' range. The largest miss is a few times this.
+_MOST_ROUNDING = 1e-4
+
+
+def method_for(method: object, where: object) -> str:
+    """The checked method. A mask that is traced needs one whose shapes do not depend on it."""
+    method = check_method(method)
+    if method in _MASKING_METHODS or where is None or not is_traced(where):
+        return method
+    if method != "auto":
+        raise ValueError(
+            f"method={method!r} must see where= to lay out its work, and here it is traced; "
+            "use method='dense', or give the mask as a NumPy array"
+        )
+    return "dense"
 
 
 def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
@@ -39,22 +59,46 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
     if epsilon is not None:
         epsilon = check_one_epsilon(epsilon)
 
-    method = _choose_method(problem, method)
-    merged = problem if method == "lstsq" else merge_repeats(problem, by_values=True)
+    chosen = _choose_method(problem, method)
+    if chosen not in _MASKING_METHODS:
+        problem = problem.unmasked()
+    merged = problem if chosen == "lstsq" else merge_repeats(problem, by_values=True)
     model: Any
-    if method == "local":
+    if chosen == "local":
         model = fit_local(merged, epsilon)
     else:
-        epsilon = dense_epsilon(merged) if epsilon is None else epsilon
-        model = _GLOBAL_FITS[method](merged, epsilon)
+        width = dense_epsilon(merged) if epsilon is None else epsilon
+        model = _GLOBAL_FITS[chosen](merged, width)
+        if method == "auto" and _is_too_coarse(model, merged):
+            local = fit_local(merged, epsilon)
+            model = local if local.status <= model.status else model
     if merged is problem or problem.smoothing.ndim:
         return model
     # Merging divides the smoothing among a place's rows; the record is of what was asked for.
     return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
 
 
+def _is_too_coarse(model: Dense, problem: Problem) -> bool:
+    """Whether float32 loses much of a sum over all the points, which a local one would keep."""
+    if problem.dtype != np.float32 or len(problem.x) <= MOST_HOST_POINTS or is_traced(model):
+        return False
+    kernel = find_kernel(problem.kernel)
+    if why_not_local(problem) or not isinstance(problem.kernel, str) or kernel.least_degree == -1:
+        return False
+    places = problem.coordinates
+    sample = places[:: len(places) // 64]
+    terms = kernel(
+        squares_between(sample, places, metric_of(problem.scale)) * float(model.epsilon) ** 2
+    )
+    sizes = np.sqrt(terms**2 @ to_columns(np.asarray(model.weights)).astype(float) ** 2).max(0)
+    spread = np.ptp(to_columns(problem.y), axis=0)
+    return bool((np.finfo(problem.dtype).eps * sizes > _MOST_ROUNDING * spread)[spread > 0].any())
+
+
 def _choose_method(problem: Problem, method: str) -> str:
     """Settle "auto", and refuse at once a method that cannot do this problem."""
+    if method in ("auto", "dense") and problem.is_small:
+        return "dense"
     count = len(problem.x)
     obstacles = {"local": why_not_local(problem), "iterative": why_not_iterative(problem)}
     usable = [name for name, obstacle in obstacles.items() if not obstacle]
@@ -88,13 +132,15 @@ def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> D
     count = len(points)
     require_room(count, problem.dtype, 16, f"a fit of {count:,} centers", "use fewer centers")
     if epsilon is None:
-        spaced = points if count > 1 else problem.x
-        epsilon = default_epsilon(problem.kernel, problem.stretched(spaced))
+        spaced = problem.stretched(points) if count > 1 else problem.places
+        epsilon = default_epsilon(problem.kernel, spaced)
     return fit_least_squares(problem, points, check_epsilon(epsilon, count))
 
 
 def reported(model: Any) -> Any:
     """Act on a new model's status: warn or raise if it can be seen, and else let failure be NaN."""
+    if isinstance(model, Dense) and model._is_known_good:
+        return model
 
     def is_weights(path: Any) -> bool:
         return getattr(path[-1], "name", None) == "weights"

@@ -1,20 +1,38 @@
 """The data and options of a fit, once checked."""
 
+import operator
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
+from rbfjax._kernels.numpy_sums import squares_between
 from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._models.dense import MOST_HOST_POINTS
 from rbfjax._numerics.arrays import as_array, as_points, require_finite, rows_where, working_dtype
 from rbfjax._numerics.options import (
     check_choice,
     check_degree,
     check_scale,
     check_smoothing,
+    check_where,
     require_smoothing,
 )
-from rbfjax._numerics.points import is_traced, metric_of, stretch
+from rbfjax._numerics.points import (
+    Points,
+    is_traced,
+    library_for,
+    matmul,
+    metric_of,
+    place,
+    stretch,
+)
+from rbfjax._numerics.rows import filled, where_rows
+
+_MASKED = np.ma.MaskedArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +47,66 @@ class Problem:
     kernel: KernelLike
     degree: int
     dtype: np.dtype  # The real dtype to compute in.
+    # Which rows count, (n,), where that is traced. Whatever is traced holds copies in the others.
+    kept: Array | None = None
 
     def take(self, index: np.ndarray) -> Self:
         """The same problem on some of its points."""
         smoothing = self.smoothing[index] if self.smoothing.ndim else self.smoothing
-        return replace(
-            self, x=self.x[index], y=self.y[index], smoothing=smoothing, rows=self.rows[index]
-        )
+        kept = None if self.kept is None else self.kept[index]
+        x, y, rows = self.x[index], self.y[index], self.rows[index]
+        return replace(self, x=x, y=y, smoothing=smoothing, rows=rows, kept=kept)
+
+    def unmasked(self) -> Self:
+        """For a method that takes no mask: NaN in the rows left out, so that its fit fails."""
+        if self.kept is None:
+            return self
+        return replace(self, y=where_rows(self.kept, self.y, np.nan), kept=None)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it can all be seen, and the host can soon work out every distance."""
+        is_few = len(self.x) <= MOST_HOST_POINTS
+        return is_few and not is_traced(self.x, self.y, self.smoothing, self.scale)
+
+    @cached_property
+    def points(self) -> Points:
+        """The points in the working precision."""
+        # Rows that turn out not to count may hide how far from zero the others lie.
+        return (place if self.kept is None else Points.split)(self.x, self.dtype)
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """The same in float64, for points that can be seen."""
+        return self.points.joined()
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The squared distances (n, n) between points that can be seen."""
+        with np.errstate(all="ignore"):
+            metric = metric_of(self.working_scale)
+            return squares_between(self.coordinates, self.coordinates, metric)
+
+    @property
+    def origin(self) -> Array:
+        """The mean of the points, which the polynomial is measured from."""
+        if self.kept is not None:
+            shares = self.kept.astype(self.dtype)
+            return matmul(shares, filled(self.points.rounded, self.kept)) / shares.sum()
+        if is_traced(self.x):
+            return self.x.mean(0).astype(self.dtype)
+        return (np.add.reduce(self.x, dtype=float) / len(self.x)).astype(self.dtype, copy=False)
+
+    @property
+    def working_scale(self) -> Array | None:
+        return None if self.scale is None else self.scale.astype(self.dtype)
+
+    @property
+    def places(self) -> Array:
+        """The points that count, where distances are taken; some may repeat."""
+        if self.kept is None and self.scale is None and self.is_small:
+            return self.x.astype(float, copy=False)
+        return filled(self.stretched(self.x), self.kept)
 
     def stretched(self, points: Any) -> Any:
         """Points centred and divided by the scale, in NumPy unless they are traced."""
@@ -58,8 +129,13 @@ def pose(
     smoothing: Any = 0.0,
     scale: Any = None,
     missing: str = "raise",
+    where: ArrayLike | None = None,
+    takes_mask: bool = False,
 ) -> Problem:
-    """Check the data and options, and leave out the rows that are masked or to be dropped."""
+    """Check the data and options, and leave out the rows that are masked or to be dropped.
+
+    Rows that are known only at run time stay in, and a caller that `takes_mask` heeds `kept`.
+    """
     check_choice("missing", missing, ("raise", "drop"))
     default_degree = find_kernel(kernel).default_degree
     points, values = as_points("x", x), as_array("y", y, allow_complex=True)
@@ -83,28 +159,54 @@ def pose(
         dtype=working_dtype(points, values),
     )
 
-    left_out = np.zeros(count, bool)
-    for given, array in ((x, points), (y, values)):
-        if missing == "drop" and not is_traced(array):
-            left_out |= rows_where(np.isnan(array))
-        elif np.ma.is_masked(given):
-            left_out |= rows_where(np.ma.getmaskarray(given))
-    if left_out.all():
+    if where is not None or missing == "drop" or isinstance(x, _MASKED) or isinstance(y, _MASKED):
+        problem = _leave_out(problem, (x, y), missing, check_where(where, count), takes_mask)
+    _require_finite("x", problem.x, problem)
+    _require_finite("y", problem.y, problem)
+    require_smoothing(problem.smoothing, problem.rows)
+    return problem
+
+
+def _leave_out(
+    problem: Problem, given: tuple[Any, Any], missing: str, where: Any, takes_mask: bool
+) -> Problem:
+    tests = [] if where is None else [where]
+    for original, array in zip(given, (problem.x, problem.y), strict=True):
+        if missing == "drop":
+            tests.append(~rows_where(library_for(array).isnan(array)))
+        elif np.ma.is_masked(original):
+            tests.append(~rows_where(np.ma.getmaskarray(original)))
+    seen = [test for test in tests if not is_traced(test)]
+    rows = np.flatnonzero(reduce(operator.and_, seen, np.ones(len(problem.x), bool)))
+    if not len(rows):
         raise ValueError("x and y have no points left: every row is masked or holds NaN")
-
-    def kept(array: Any) -> Any:
-        if is_traced(array) or array.ndim == 0 or not left_out.any():
-            return array
-        return np.where(left_out.reshape(-1, *(1,) * (array.ndim - 1)), 0, array)
-
-    for name, array in (("x", points), ("y", values)):
-        require_finite(name, kept(array), "mend the data or pass missing='drop'")
-        _require_in_range(name, kept(array), problem.dtype)
-    require_smoothing(kept(problem.smoothing))
-    return problem.take(np.flatnonzero(~left_out)) if left_out.any() else problem
+    if takes_mask and (hidden := [test for test in tests if is_traced(test)]):
+        problem = replace(problem, kept=reduce(operator.and_, hidden))
+    problem = problem.take(rows) if len(rows) < len(problem.x) else problem
+    return problem if problem.kept is None else _fill(problem, excuse=is_traced(where))
 
 
-def _require_in_range(name: str, array: Any, dtype: np.dtype) -> None:
-    if not is_traced(array) and np.abs(array).max() > np.finfo(dtype).max:
-        row = np.argmax(rows_where(np.abs(array) > np.finfo(dtype).max))
-        raise ValueError(f"{name} is too large for {dtype} in row {row}; rescale it or enable x64")
+def _fill(problem: Problem, excuse: bool) -> Problem:
+    """Make the rows that are not kept harmless. With `excuse`, that may be any that can be seen."""
+    x, y, smoothing, kept = problem.x, problem.y, problem.smoothing, problem.kept
+    if is_traced(x):
+        x = filled(x, kept)
+    elif excuse and (is_bad := rows_where(~np.isfinite(x))).any():
+        # The points stay visible, for their precision; a bad one that is kept spoils its value.
+        x, y = where_rows(~is_bad, x, x[is_bad.argmin()]), where_rows(~is_bad, y, np.nan)
+    if smoothing.ndim:
+        smoothing = filled(smoothing, kept)
+    return replace(problem, x=x, y=filled(y, kept), smoothing=smoothing)
+
+
+def _require_finite(name: str, array: Any, problem: Problem) -> None:
+    largest = np.finfo(problem.dtype).max
+    if is_traced(array) or np.maximum.reduce(abs(array), None) <= largest:
+        return
+    spread = np.zeros((problem.rows[-1] + 1, *array.shape[1:]), array.dtype)
+    spread[problem.rows] = array  # So that messages name the user's rows.
+    require_finite(name, spread, "mend the data or pass missing='drop'")
+    row = np.argmax(rows_where(np.abs(spread) > largest))
+    raise ValueError(
+        f"{name} is too large for {problem.dtype} in row {row}; rescale it or enable x64"
+    )

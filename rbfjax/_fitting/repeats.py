@@ -10,11 +10,14 @@ from rbfjax._fitting.problem import Problem
 from rbfjax._host.warnings import warn
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.neighbours import search_tree, workers_for
-from rbfjax._numerics.points import is_traced, library_for, place
+from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.rows import filled
 
 # Near repeats are judged against the distance to this neighbour, and are at most this share of it.
 _NEIGHBOURS_AROUND = 32
 _WIDEST_RATIO = 1e-3
+# So close, too, that random points would hold such a pair only by this chance.
+_CHANCE_OF_A_PAIR = 1e-3
 # Down to this share, a pair does no harm unless this many times steeper than the points around.
 _ALWAYS_MERGED = 1e-6
 _STEEPEST = 30
@@ -27,7 +30,7 @@ def merge_repeats(problem: Problem, *, by_values: bool = False) -> Problem:
 
     `by_values` keeps near repeats apart if their values can be seen and follow the slope around.
     """
-    if is_traced(problem.x):
+    if is_traced(problem.x) or _are_plainly_apart(problem):
         return problem
     groups = find_repeats(problem, by_values=by_values and not is_traced(problem.y))
     if groups.max() + 1 == len(groups):
@@ -38,7 +41,9 @@ def merge_repeats(problem: Problem, *, by_values: bool = False) -> Problem:
 
 def find_repeats(problem: Problem, *, by_values: bool = False) -> np.ndarray:
     """A group number for each point, counting up in order of first appearance."""
-    placed = place(problem.x, problem.dtype)
+    if _are_plainly_apart(problem):
+        return np.arange(len(problem.x))
+    placed = problem.points
     groups = label_rows(placed.rounded if placed.residue is None else problem.x)
     is_smoothed = is_traced(problem.smoothing) or (problem.smoothing > 0).all()
     if not is_smoothed and not is_traced(problem.scale):
@@ -56,6 +61,25 @@ def find_repeats(problem: Problem, *, by_values: bool = False) -> np.ndarray:
     return np.argsort(np.argsort(first))[groups]
 
 
+def _are_plainly_apart(problem: Problem) -> bool:
+    """A quick proof, for a few points, that no pair is close enough to be looked at."""
+    if not problem.is_small:
+        return False
+    squares, (count, dimension) = problem.squares, problem.x.shape
+    ratio = _closeness(_CHANCE_OF_A_PAIR / count, count, dimension)
+    # No two points are farther apart than twice the farthest from the first.
+    return np.count_nonzero(squares > 4 * ratio**2 * squares[0].max()) == count * (count - 1)
+
+
+def _rank_around(count: int) -> int:
+    return min(_NEIGHBOURS_AROUND, max(2, count // 8))
+
+
+def _closeness(chance: float, count: int, dimension: int) -> float:
+    """The share of the way to the points around that a random one is within by this chance."""
+    return min(_WIDEST_RATIO, (chance / _rank_around(count)) ** (1 / dimension))
+
+
 def label_rows(rows: Any) -> np.ndarray:
     """The same number for equal rows, counting up from 0 in sorted order."""
     order = np.lexsort(rows.T[::-1])
@@ -70,13 +94,13 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
     count, dimension = points.shape
     if count < 3:
         return np.arange(count)
-    tree, rank = search_tree(points), min(_NEIGHBOURS_AROUND, max(2, count // 8))
+    tree, rank = search_tree(points), _rank_around(count)
     # The bulk's size, which an outlier does not change.
     widest = 2 * np.median(np.linalg.norm(points, axis=1))
 
     def links_by(chance: float, values: np.ndarray | None) -> np.ndarray:
         """Pairs (2, m) so close that a random point has only this chance of being in one."""
-        ratio = min(_WIDEST_RATIO, (chance / rank) ** (1 / dimension))
+        ratio = _closeness(chance, count, dimension)
         in_order = points[tree.indices]  # Neighbouring queries share the cache.
         close = tree.query(
             in_order, [2], distance_upper_bound=ratio * widest, workers=workers_for(in_order)
@@ -95,7 +119,7 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
             pairs.append(pair)
         return np.concatenate(pairs, axis=1)
 
-    links = links_by(1e-3 / count, values)
+    links = links_by(_CHANCE_OF_A_PAIR / count, values)
     if links.size == 0:
         return np.arange(count)
     if len(np.unique(links)) > max(10, count / 10):
@@ -129,21 +153,31 @@ def merge_groups(problem: Problem, groups: np.ndarray) -> Problem:
         return array[first] + total(offsets).astype(array.dtype)
 
     evenly = 1 / np.bincount(groups)[groups]
+    counts, kept = np.ones(len(groups)), problem.kept
+    if kept is not None:
+        # A group with no row kept is left out in its turn, so any of its rows may stand for it.
+        counts = kept.astype(problem.dtype)
+        kept = total(counts) > 0
+        counts = jnp.where(kept[groups], counts, 1)
     if problem.smoothing.ndim == 0:
         is_exact = not is_traced(problem.smoothing) and problem.smoothing == 0
-        shares, smoothing = evenly, problem.smoothing * (1 if is_exact else evenly[first])
+        shares = counts / total(counts)[groups]
+        smoothing = problem.smoothing if is_exact else problem.smoothing / total(counts)
     else:
-        where = library_for(problem.smoothing).where
-        exact = problem.smoothing == 0
-        has_exact = total(exact * 1.0) > 0
-        trust = where(has_exact[groups], exact, 1 / where(exact, 1, problem.smoothing))
+        where = library_for(problem.smoothing, counts).where
+        exact = where(problem.smoothing == 0, counts, 0)
+        has_exact = total(exact) > 0
+        trust = counts / where(problem.smoothing == 0, 1, problem.smoothing)
+        trust = where(has_exact[groups], exact, trust)
         shares, smoothing = trust / total(trust)[groups], where(has_exact, 0, 1 / total(trust))
+    values = mean(problem.y, shares)
     return replace(
         problem,
         x=mean(problem.x, evenly if is_traced(shares) else shares),
-        y=mean(problem.y, shares),
-        smoothing=smoothing,
+        y=filled(values, kept),
+        smoothing=filled(smoothing, kept) if smoothing.ndim else smoothing,
         rows=problem.rows[first],
+        kept=kept,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbfjax._fitting.exact import Factorization, Setting
+from rbfjax._fitting.exact import Factorization, Setting, in_size_class, trimmed
 from rbfjax._fitting.methods import reported
 from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.repeats import merge_repeats
@@ -24,10 +24,14 @@ from rbfjax._models.dense import Dense
 from rbfjax._models.model import as_queries
 from rbfjax._models.status import nan_if_failed
 from rbfjax._numerics.arrays import as_array, as_points, in_precision, require_finite
+from rbfjax._numerics.batches import at_any_count
 from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
+from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
-from rbfjax._numerics.points import Points, matmul, metric_of, stretch
+from rbfjax._numerics.placing import to_device
+from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, stretch, with_rank
+from rbfjax._numerics.rows import filled, pad_rows, where_rows
 
 # Every block of queries reads the whole factor, so blocks are far larger than would fit the cache.
 _LEAST_QUERIES_IN_A_BLOCK = 1024
@@ -43,10 +47,13 @@ class Solver:
     _count: int = field(metadata={"static": True})
     # Only where rows of x were masked or merged, which the values must then follow.
     _given: Problem | None = field(metadata={"static": True})
+    # Whether rows were left out by a mask that was traced; then none were merged.
+    _is_masked: bool = field(default=False, metadata={"static": True})
 
     def fit(self, y: ArrayLike) -> Dense:
         """The model that `rbfjax.fit` would give for values y (n, *out), in n² steps, not n³."""
-        return reported(_fit(self._factorization, self._values(y))[0])
+        values = self._values(y)
+        return reported(trimmed(self._fit(values)[0], len(values)))
 
     def std(self, points: ArrayLike, y: ArrayLike, *, noise: bool = False) -> Array:
         """The standard deviation (..., *out) of the prediction at points (..., d).
@@ -60,7 +67,7 @@ class Solver:
             noise: Add the noise, to predict a new measurement and not the function under it.
         """
         setting, system = self._factorization.setting, self._factorization.system
-        count, dimension = setting.points.rounded.shape
+        values, dimension = self._values(y), len(setting.origin)
         if isinstance(setting.kernel, str) and system.way != "cholesky":
             raise ValueError(
                 f"kernel {setting.kernel!r} is no covariance with degree {setting.degree} in "
@@ -68,14 +75,16 @@ class Solver:
             )
         if noise and self._smoothing.ndim:
             raise ValueError("the noise at a new point is unknown; give one smoothing for all")
-        if count <= system.basis.shape[1]:
+        if len(values) <= system.basis.shape[1]:
             raise ValueError("the polynomial alone fits y, which leaves no variance to estimate")
-        model, factor = _fit(self._factorization, self._values(y))
+        model, factor = self._fit(values)
         reported(model)
         queries = Points.split(as_queries(points, dimension), setting.origin.dtype)
-        variance = _variance(self._factorization, queries) + (self._smoothing if noise else 0)
-        deviation = jnp.expand_dims(root(variance), range(-factor.ndim, 0)) * root(factor)
-        return nan_if_failed(deviation, model.code)
+        added = self._smoothing if noise else np.zeros((), setting.origin.dtype)
+        return at_any_count(_deviation, (self._factorization, factor, added, model.code), queries)
+
+    def _fit(self, values: Array) -> tuple[Dense, Array]:
+        return _fit(self._factorization, pad_rows(values, len(self._factorization.system.matrix)))
 
     def _values(self, y: Any) -> Any:
         values = as_array("y", y, allow_complex=True)
@@ -83,13 +92,17 @@ class Solver:
             raise ValueError(
                 f"y must have values for each of the {self._count} points, not shape {values.shape}"
             )
+        rows = np.arange(self._count) if self._given is None else self._given.rows
+        kept = self._factorization.setting.kept
+        if not is_traced(values, kept):
+            is_used = np.zeros(self._count, bool)
+            is_used[rows] = np.asarray(kept)[: len(rows)] if self._is_masked else True
+            cure = "mend the data, or factorize the other points"
+            require_finite("y", where_rows(is_used, values, 0), cure)
         if self._given is not None:
-            is_used = np.isin(np.arange(self._count), self._given.rows)
-            is_used = is_used.reshape(-1, *(1,) * (values.ndim - 1))
-            values = np.where(is_used, values, 0) if isinstance(values, np.ndarray) else values
-        require_finite("y", values, "mend the data, or factorize the other points")
-        if self._given is not None:
-            values = merge_repeats(replace(self._given, y=values[self._given.rows])).y
+            values = values[rows]
+            if not self._is_masked:
+                values = merge_repeats(replace(self._given, y=values)).y
         return in_precision(values, self._factorization.setting.origin.dtype)
 
     def __repr__(self) -> str:
@@ -104,6 +117,7 @@ def factorize(
     degree: int | None = None,
     smoothing: ArrayLike = 0.0,
     scale: ArrayLike | None = None,
+    where: ArrayLike | None = None,
 ) -> Solver:
     """Do the costly part of a dense fit at points x (n, d) once. The options are those of `fit`.
 
@@ -117,14 +131,23 @@ def factorize(
     options: Any = {"kernel": kernel, "smoothing": smoothing, "scale": scale}
     refuse_automatic("factorize has no values to choose by", epsilon=epsilon, **options)
     count = len(as_points("x", x))
-    given = pose(x, np.zeros(count, np.float32), degree=degree, **options)
-    require_room(count, given.dtype, 3, f"factorising {count:,} points", "use fit, which is local")
-    problem = merge_repeats(given)
-    if epsilon is None:
-        epsilon = dense_epsilon(problem)
-    factorization = _factorize(Setting.of(problem, check_one_epsilon(epsilon)))
-    noise = jnp.asarray(given.smoothing, given.dtype)
-    return Solver(factorization, noise, count, None if len(problem.x) == count else given)
+    given = pose(
+        x, np.zeros(count, np.float32), degree=degree, where=where, takes_mask=True, **options
+    )
+    size, is_masked = len(given.x), given.kept is not None
+    require_room(size, given.dtype, 3, f"factorising {size:,} points", "use fit, which is local")
+    problem = given if is_masked else merge_repeats(given)
+    epsilon = check_one_epsilon(dense_epsilon(problem) if epsilon is None else epsilon)
+    setting = in_size_class(problem, epsilon)[0]
+    if is_masked:
+        # A point that was not finite has spoilt its value.
+        spoilt = setting.precision + problem.y.sum().astype(given.dtype)
+        setting, given = replace(setting, precision=spoilt), replace(given, y=None, kept=None)
+    noise = given.smoothing.astype(given.dtype)
+    noise = noise if is_traced(noise) else to_device(noise)
+    return Solver(
+        _factorize(setting), noise, count, None if len(problem.x) == count else given, is_masked
+    )
 
 
 @tuned_jit()
@@ -135,14 +158,25 @@ def _factorize(setting: Setting) -> Factorization:
 @tuned_jit()
 def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array]:
     """The model, and the restricted-likelihood estimate (*out) of the covariance's factor."""
-    model, system = factorization.fit(values), factorization.system
+    setting, system = factorization.setting, factorization.system
+    values = filled(values, setting.kept)
+    model = factorization.fit(values)
     # The weights are orthogonal to the polynomials; taking those out first avoids cancellation.
-    free = _project(system, values.reshape(len(values), -1)).reshape(values.shape)
-    energy = (free.conj() * model.weights).real.sum(0)
-    return model, jnp.maximum(energy, 0) / jnp.maximum(len(values) - (~system.dropped).sum(), 1)
+    free = _project(system, to_columns(values))
+    energy = (free * to_columns(model.weights)).sum(0).reshape(-1, *values.shape[1:]).sum(0)
+    counts = setting.masked(jnp.ones(len(values), energy.dtype))
+    freedom = counts.sum() - (~system.dropped).sum().astype(energy.dtype)
+    return model, jnp.maximum(energy, 0) / jnp.where(freedom > 0, freedom, jnp.nan)
 
 
 @tuned_jit()
+def _deviation(shared: tuple[Factorization, Array, Array, Array], queries: Points) -> Array:
+    factorization, factor, noise, code = shared
+    deviation = root(_variance(factorization, queries) + noise)
+    scaled = jnp.expand_dims(deviation, range(-factor.ndim, 0))
+    return nan_if_failed(scaled * with_rank(root(factor), scaled.ndim), code)
+
+
 def _variance(factorization: Factorization, queries: Points) -> Array:
     setting, system = factorization.setting, factorization.system
     kernel, metric = find_kernel(setting.kernel), metric_of(setting.scale)
@@ -156,6 +190,7 @@ def _variance(factorization: Factorization, queries: Points) -> Array:
 
     def of_block(queries: Points) -> Array:
         kernels = kernel_matrix(kernel, setting.points, queries, setting.epsilon, metric)
+        kernels = setting.masked(kernels)
         terms = monomials(stretch(queries.minus(setting.origin), metric), setting.degree)
         # The polynomial's own predictor comes first; the kernels then take what they can off it.
         terms = matmul(terms, change).T

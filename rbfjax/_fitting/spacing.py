@@ -33,12 +33,13 @@ def default_epsilon(kernel: KernelLike, points: Any) -> Any:
 
 def dense_epsilon(problem: Problem) -> Any:
     """The default for a dense fit. Float32 takes the gentlest where 1 would be far from it."""
-    points = problem.stretched(problem.x)
-    is_exact = not is_traced(problem.smoothing) and not problem.smoothing.any()
+    if find_kernel(problem.kernel).reach is not None:
+        return default_epsilon(problem.kernel, problem.places)
+    is_exact = not is_traced(problem.smoothing) and not np.count_nonzero(problem.smoothing)
     if problem.dtype != np.float32 or not is_exact or not is_scale_free(problem):
-        return default_epsilon(problem.kernel, points)
-    gentlest = gentlest_epsilon(points)
-    return library_for(points).where((gentlest < 1 / 2) | (gentlest > 2), gentlest, 1)
+        return np.array(1.0)
+    gentlest = gentlest_epsilon(problem.places)
+    return library_for(gentlest).where((gentlest < 1 / 2) | (gentlest > 2), gentlest, 1)
 
 
 def is_scale_free(problem: Problem) -> bool:

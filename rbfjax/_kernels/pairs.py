@@ -13,7 +13,7 @@ from rbfjax._kernels.lifted import lift, lifted_squares, middle_of
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.points import Points, matmul, stretch
+from rbfjax._numerics.points import Points, library_for, matmul, stretch
 
 # Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
 Offsets = Any
@@ -105,7 +105,7 @@ def pair_squares(
 
 def rate_of(epsilon: Array) -> Array:
     """epsilon², shaped to multiply pairs (q, n) if there is one a centre."""
-    return epsilon[None] ** 2 if jnp.ndim(epsilon) == 1 else epsilon**2
+    return epsilon[None] ** 2 if np.ndim(epsilon) == 1 else epsilon**2
 
 
 def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -> Terms:
@@ -124,7 +124,8 @@ def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -
     rows, columns = np.triu_indices(len(offsets))
     if not is_unrolled:
         outer = (2 * rate * bend)[None] * offsets[rows] * offsets[columns]
-        return [*terms, [outer + jnp.where((rows == columns)[:, None, None], slope[None], 0)]]
+        on_diagonal = library_for(slope).where((rows == columns)[:, None, None], slope[None], 0)
+        return [*terms, [outer + on_diagonal]]
 
     def entry(i: int, j: int) -> Array:
         outer = bend * (2 * rate * offsets[i]) * offsets[j]
@@ -137,7 +138,7 @@ def assemble(sums: Terms, dimension: int, is_stacked: bool = False) -> Jet:
     """The jet, from `radial_terms` that have each been summed to (q, columns)."""
     jet = [sums[0][0]]
     for entries in sums[1:]:
-        jet.append(jnp.moveaxis(entries[0], 0, -1) if is_stacked else jnp.stack(entries, axis=-1))
+        jet.append(entries[0].transpose(1, 2, 0) if is_stacked else jnp.stack(entries, axis=-1))
     if len(jet) > 2:
         places = np.zeros((dimension, dimension), np.int32)
         places[np.triu_indices(dimension)] = np.arange(jet[2].shape[-1])

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import cache
 from itertools import combinations_with_replacement
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ def count_terms(dimension: int, degree: int) -> int:
     return math.comb(dimension + degree, dimension) if degree >= 0 else 0
 
 
+@cache
 def degree_of(dimension: int, terms: int) -> int:
     """The lowest degree that has at least this many terms."""
     degree = -1
@@ -46,8 +48,7 @@ def monomials(points: Array, degree: int) -> Array:
     library = library_for(points)
     ones = library.ones((*points.shape[:-1], 1), points.dtype)
     if degree <= 1:
-        terms = library.concatenate([ones, points], axis=-1)
-        return terms if degree == 1 else terms[..., : degree + 1]
+        return library.concatenate([ones, points], -1) if degree == 1 else ones[..., : degree + 1]
     products: dict[tuple[int, ...], Array] = {(): ones[..., 0]}
     for term in _terms(points.shape[-1], degree)[1:]:
         products[term] = products[term[:-1]] * points[..., term[-1]]
@@ -72,7 +73,7 @@ def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
     # Autodiff would make every term once for each axis, which in many dimensions is most of a call.
     jet = [values(points)]
     for _ in range(order):
-        jet.append(jnp.zeros_like(jet[0], shape=jet[-1].shape + points.shape[-1:]))
+        jet.append(library_for(jet[0]).zeros_like(jet[0], shape=jet[-1].shape + points.shape[-1:]))
     if degree == 1 and order:
         jet[1] += coefficients[1:].T[None]
     return tuple(jet)
@@ -113,8 +114,7 @@ def orthonormalizer(
     norm = math.sqrt(rows) if kept is None else library.sqrt(kept.sum())
     radius = library.sqrt((points * points).sum(1).max())
     radius = library.where(radius > 0, radius, 1)
-    floor = 1e-7 if dtype == np.float64 else 1e-5
-    cutoff = (floor + constant(blur) / radius) * norm
+    cutoff = least_size(dtype, constant(blur) / radius) * norm
     terms = _terms(dimension, degree)
     design = monomials(points / radius, degree) * (1 if kept is None else kept[:, None])
     change = library.eye(len(terms), min(len(terms), 1), dtype=dtype) / norm
@@ -129,6 +129,11 @@ def orthonormalizer(
         block = matmul(block, turn.T) * reciprocal(library.where(sizes > cutoff, sizes, 0))[None]
         change = library.concatenate([change, block], axis=1)
     return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
+
+
+def least_size(dtype: np.dtype, blur: Array | float) -> Array | float:
+    """How much of its own a term must have to count, on points within 1 that are so blurred."""
+    return (1e-7 if dtype == np.float64 else 1e-5) + blur
 
 
 def _multinomial(term: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """What every model is, and how one is called."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._numerics.arrays import as_array
+from rbfjax._numerics.batches import at_any_count
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet
@@ -49,8 +51,8 @@ class Model:
     def _derivative(self, points: Any, order: int) -> Array:
         """One derivative at checked points (..., d). A model that lives on disk replaces this."""
         precision = jax.dtypes.canonicalize_dtype(np.finfo(self.dtype).dtype)
-        queries = Points.split(points, precision)
-        return _compiled_derivative(self, queries, order=order, layout=layout_of(points))
+        run = partial(_compiled_derivative, order=order, layout=layout_of(points))
+        return at_any_count(run, self, Points.split(points, precision))
 
     def _placed(self) -> Self:
         """This model, rebuilt with NumPy leaves, on the device in the precision that JAX is in."""

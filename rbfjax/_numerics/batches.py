@@ -1,5 +1,6 @@
 """Running one compiled program over any number of rows: on threads, across devices, or in turn."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -8,13 +9,15 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from rbfjax._host.limits import count_cores
 from rbfjax._host.progress import part, progress_bar, tracked
 from rbfjax._numerics.compile import is_transforming, tuned_jit
+from rbfjax._numerics.placing import is_eager, is_unplaced, to_device
 from rbfjax._numerics.platform import by_platform
-from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows
+from rbfjax._numerics.points import Points
+from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows, size_class
 from rbfjax._numerics.sharding import across_mesh, count_devices
 
 Item = TypeVar("Item")
@@ -22,6 +25,7 @@ Result = TypeVar("Result")
 
 # Past this, threads only queue for the interpreter.
 _MOST_THREADS = 8
+_LEAST_BATCH, _LARGEST_BATCH = 2**12, 2**16
 _ROWS_IN_A_STEP_OF_PROGRESS = 2**17
 
 
@@ -47,6 +51,27 @@ def in_batches(
     starts = range(0, total, size)
     results = on_threads(run_from, starts) if threads else list(map(run_from, tracked(starts)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+
+def at_any_count(function: Callable[[Item, Points], Array], shared: Item, queries: Points) -> Array:
+    """`function(shared, queries)`, which treats queries (..., d) apart, in few compiled sizes."""
+    run, (*batch, dimension) = partial(function, shared), queries.rounded.shape
+    if not is_eager() or (count := math.prod(batch)) <= 1:
+        return run(queries)
+    if not all(map(is_unplaced, jax.tree.leaves((shared, queries)))):
+        return run(queries)
+    is_cpu = jax.default_backend() == "cpu"
+    if not is_cpu and isinstance(queries.rounded, jax.Array):
+        return run(queries)  # Padding them would cost a trip to the host and back.
+    rows = jax.tree.map(lambda part: np.asarray(part).reshape(count, dimension), queries)
+    size = size_class(count, 4 if count > _LEAST_BATCH // 8 else 1, least=16)
+    if not is_cpu:
+        result = run(pad_rows(rows, size))[:count]
+        return result.reshape(*batch, *result.shape[1:])
+    if size > 4 * _LEAST_BATCH:
+        size = min(max(size_class(count) // 8, _LEAST_BATCH), _LARGEST_BATCH)
+    joined = in_batches(lambda batch, _: run(batch), rows, size, threads=False)
+    return to_device(joined.reshape(*batch, *joined.shape[1:]))
 
 
 def compiled_in_batches(

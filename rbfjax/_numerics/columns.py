@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbfjax._numerics.points import library_for
+
 
 def to_columns(values: Any) -> Any:
     """(n, *out) to real (n, columns), with imaginary parts after real ones. NumPy stays NumPy."""
     flat = values.reshape(values.shape[0], math.prod(values.shape[1:]))
-    if not jnp.iscomplexobj(flat):
+    if flat.dtype.kind != "c":
         return flat
     concatenate = np.concatenate if isinstance(flat, np.ndarray) else jnp.concatenate
     return concatenate([flat.real, flat.imag], axis=1)
@@ -22,5 +24,7 @@ def from_columns(
 ) -> Array:
     """Real (n, columns, ...) back to (n, *out, ...)."""
     if is_complex:
-        columns = lax.complex(*jnp.split(columns, 2, axis=axis))
+        library = library_for(columns)
+        real, imaginary = library.split(columns, 2, axis=axis)
+        columns = real + 1j * imaginary if library is np else lax.complex(real, imaginary)
     return columns.reshape(columns.shape[:axis] + output_shape + columns.shape[axis + 1 :])

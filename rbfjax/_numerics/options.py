@@ -1,8 +1,10 @@
 """Checking the options that fits share."""
 
+import math
 import operator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._numerics.arrays import as_array, name_rows, require_finite
@@ -55,9 +57,28 @@ def check_smoothing(smoothing: Any, count: int) -> Any:
     return _one_or_each("smoothing", smoothing, count, "point", finite=False)
 
 
-def require_smoothing(smoothing: Any) -> None:
+def require_smoothing(smoothing: Any, rows: np.ndarray | None = None) -> None:
+    """`rows` are the user's numbers for the points."""
+    if is_traced(smoothing) or (not smoothing.ndim and 0 <= float(smoothing) < math.inf):
+        return
+    if smoothing.ndim and rows is not None:
+        given, smoothing = smoothing, np.zeros(rows[-1] + 1)
+        smoothing[rows] = given
     require_finite("smoothing", smoothing)
     _refuse("smoothing", smoothing, np.less, "must be zero or positive")
+
+
+def check_where(where: Any, count: int) -> Any:
+    """A mask (count,), or None."""
+    if where is None:
+        return None
+    mask = jnp.asarray(where) if is_traced(where) else np.ma.filled(np.asanyarray(where), False)
+    if mask.dtype != bool or mask.shape != (count,):
+        raise ValueError(
+            f"where must hold True or False for each of the {count} points, but is {mask.dtype} "
+            f"of shape {mask.shape}; give a comparison, such as jnp.arange({count}) < used"
+        )
+    return mask
 
 
 def check_scale(scale: Any, dimension: int) -> Any:
@@ -104,11 +125,13 @@ def _refuse(name: str, array: Any, compare: np.ufunc, rule: str) -> None:
 
 def automatic(options: dict[str, Any]) -> set[str]:
     """The names of the options that are to be chosen."""
-    texts = {name: options[name] for name in _CHOOSABLE if isinstance(options.get(name), str)}
-    for name, text in texts.items():
-        if name != "kernel" and text != "auto":
-            raise ValueError(f"{name} must be numbers or 'auto', not {text!r}")
-    asked = {name for name, text in texts.items() if text == "auto"}
+    asked = set()
+    for name in _CHOOSABLE:
+        if isinstance(text := options.get(name), str):
+            if text == "auto":
+                asked.add(name)
+            elif name != "kernel":
+                raise ValueError(f"{name} must be numbers or 'auto', not {text!r}")
     # Kernels can only be compared each at its own best width.
     return asked | {"epsilon"} if "kernel" in asked and options.get("epsilon") is None else asked
 

@@ -15,15 +15,16 @@ _HARMLESS_OFFSET = 4
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf's value is hidden by a JAX transformation."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for tree in trees:
+        if type(tree) is not np.ndarray and tree is not None:
+            return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return False
 
 
 def library_for(*arrays: object) -> ModuleType:
     """NumPy, which compiles nothing for a new shape, unless one of the arrays is JAX's."""
     for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+        if type(array) is not np.ndarray and array is not None and isinstance(array, jax.Array):
             return jnp
     return np
 
@@ -66,7 +67,7 @@ class Points(NamedTuple):
     def split(cls, coordinates: Any, dtype: Any) -> "Points":
         """Round a NumPy or JAX array to `dtype`, keeping a residue if that is narrower."""
         rounded = coordinates.astype(dtype)
-        if coordinates.dtype.itemsize <= np.dtype(dtype).itemsize:
+        if coordinates.dtype.itemsize <= rounded.dtype.itemsize:
             return cls(rounded)
         if isinstance(rounded, jax.Array):
             # Compilers may skip a cast there and back, which would leave no residue.
@@ -84,6 +85,11 @@ class Points(NamedTuple):
         rest = with_rank(_subtract(own, other), offsets.ndim)
         # The compiler would otherwise add constant residues to the large numbers first.
         return offsets + (rest if library_for(offsets) is np else lax.optimization_barrier(rest))
+
+    def joined(self) -> np.ndarray:
+        """The coordinates that can be seen, as one float64 array."""
+        rounded = np.asarray(self.rounded, float)
+        return rounded if self.residue is None else rounded + np.asarray(self.residue)
 
     def at(self, index: Any) -> "Points":
         """Both parts, indexed alike."""
@@ -108,8 +114,9 @@ def stretch(offsets: Array, metric: Array | None) -> Array:
 
 def place(points: Any, dtype: Any) -> Points:
     """Data points (n, d) in `dtype`, with a residue only if rounding them would lose much."""
-    split = Points.split(points, dtype)
-    if split.residue is None or is_traced(points):
-        return split
-    is_offset = np.abs(points).max(0) > _HARMLESS_OFFSET * np.ptp(points, axis=0)
-    return split if is_offset.any() else Points(split.rounded)
+    if points.dtype.itemsize > np.dtype(dtype).itemsize and not is_traced(points):
+        axes = np.ascontiguousarray(points.T)  # NumPy reduces along rows far sooner.
+        low, high = axes.min(1), axes.max(1)
+        if not (np.maximum(high, -low) > _HARMLESS_OFFSET * (high - low)).any():
+            return Points(points.astype(dtype))
+    return Points.split(points, dtype)

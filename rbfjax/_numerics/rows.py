@@ -5,9 +5,10 @@ from typing import Literal, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.placing import is_eager, is_unplaced, to_device
+from rbfjax._numerics.points import is_traced, library_for
 
 Rows = TypeVar("Rows")
 # Padding repeats the last row, on which anything can be computed, or is zero, which adds nothing.
@@ -24,6 +25,27 @@ def size_class(count: int, in_an_octave: int = 1, least: int = 1) -> int:
     return max(least, -(-count // step) * step)
 
 
+def matrix_class(count: int) -> int:
+    """The size of the square system for `count` rows: the larger, the dearer is padding."""
+    if count <= 512:
+        return max(128, -(-count // 64) * 64)
+    return size_class(count, 8 if count <= 4096 else 32)
+
+
+def filled(rows: Rows, kept: Array | None) -> Rows:
+    """With the first kept row in place of each that is not kept, whose gradient is then zero."""
+    if kept is None:
+        return rows
+    first = kept.argmax()
+    return jax.tree.map(lambda leaf: where_rows(kept, leaf, jnp.asarray(leaf)[first][None]), rows)
+
+
+def where_rows(kept: Array, array: Array, other: Array | float) -> Array:
+    """The array's kept rows, and `other` in the rest."""
+    is_kept = kept.astype(bool).reshape(-1, *(1,) * (array.ndim - 1))
+    return library_for(kept, array, other).where(is_kept, array, other)
+
+
 def pad_rows(rows: Rows, size: int, mode: Padding = "edge") -> Rows:
     """Rows that can be seen are padded on the host, where a new shape compiles nothing."""
 
@@ -34,6 +56,15 @@ def pad_rows(rows: Rows, size: int, mode: Padding = "edge") -> Rows:
         return (jnp if is_traced(leaf) else np).pad(leaf, padding, mode=mode)
 
     return jax.tree.map(pad, rows)
+
+
+def first_rows(array: Array, count: int) -> Array:
+    """What `pad_rows` was given, cut out on the host where that can be done."""
+    if len(array) == count:
+        return array
+    if is_eager() and is_unplaced(array):
+        return to_device(np.asarray(array)[:count])
+    return array[:count]
 
 
 def into_blocks(rows: Rows, size: int, mode: Padding = "edge", multiple: int = 1) -> Rows:

@@ -1,0 +1,69 @@
+"""Kernel sums in NumPy and float64, for work that is over sooner than a program compiles."""
+
+import numpy as np
+
+from rbfjax._kernels.pairs import assemble, radial_terms, rate_of
+from rbfjax._kernels.radial import Kernel
+from rbfjax._numerics.jets import Jet, pull_back
+from rbfjax._numerics.points import stretch
+
+# Small enough to stay in the cache, and for the allocator to reuse.
+_ELEMENTS_IN_A_BLOCK = 2**15
+_MOST_OFFSETS = 2**13
+# The most that cancellation in a matrix product may multiply the error of a squared distance by.
+_MOST_LOSS = 2**8
+
+
+def numpy_sums(
+    kernel: Kernel,
+    queries: np.ndarray,
+    centers: np.ndarray,
+    epsilon: np.ndarray,
+    weights: np.ndarray,
+    metric: np.ndarray | None,
+    order: int,
+) -> Jet:
+    """What `kernel_sums` gives, for queries (q, d) and centres (n, d)."""
+    rate = rate_of(epsilon)
+
+    def of_block(queries: np.ndarray) -> Jet:
+        if order == 0:
+            squares = squares_between(queries, centers, metric)
+            squares *= rate
+            return (kernel(squares) @ weights,)
+        terms = radial_terms(kernel, _offsets(queries, centers, metric), epsilon, order)
+        sums = [[entries @ weights] for (entries,) in terms]
+        return pull_back(assemble(sums, centers.shape[1], is_stacked=True), metric)
+
+    size = max(1, _ELEMENTS_IN_A_BLOCK // (len(centers) * centers.shape[1] ** order))
+    if len(queries) <= size:
+        return of_block(queries)
+    blocks = [of_block(queries[start : start + size]) for start in range(0, len(queries), size)]
+    return tuple(map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def squares_between(
+    queries: np.ndarray, centers: np.ndarray, metric: np.ndarray | None
+) -> np.ndarray:
+    """Squared distances (q, n), which are exactly zero for a query on a centre."""
+    if len(queries) * centers.size <= _MOST_OFFSETS or centers.shape[1] == 1:
+        offsets = _offsets(queries, centers, metric)
+        offsets *= offsets
+        return np.add.reduce(offsets)
+    middle = centers[np.square(centers - centers.mean(0)).sum(1).argmin()]
+    left, right = stretch(queries - middle, metric), stretch(centers - middle, metric)
+    own, others = (np.einsum("nd,nd->n", side, side)[:, None] for side in (left, right))
+    left = np.concatenate([-2 * left, own, np.ones_like(own)], axis=1)
+    squares = left @ np.concatenate([right, np.ones_like(others), others], axis=1).T
+    rows, columns = np.divmod(np.flatnonzero(squares <= own / _MOST_LOSS), len(centers))
+    close = stretch(queries[rows] - centers[columns], metric)
+    squares[rows, columns] = np.einsum("nd,nd->n", close, close)
+    return squares
+
+
+def _offsets(queries: np.ndarray, centers: np.ndarray, metric: np.ndarray | None) -> np.ndarray:
+    """Stretched offsets (d, q, n), in that order in memory too."""
+    offsets = np.subtract(queries.T[:, :, None], centers.T[:, None], order="C")
+    if metric is None:
+        return offsets
+    return offsets * metric[:, None, None] if metric.ndim == 1 else np.tensordot(metric, offsets, 1)

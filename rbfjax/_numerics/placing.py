@@ -1,0 +1,64 @@
+"""When work may be done on the host, and handing its results to JAX."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import jax
+import numpy as np
+from jax import Array
+
+from rbfjax._numerics.compile import is_transforming
+
+
+def is_eager() -> bool:
+    """Whether results are plain arrays on the first device, which the host may cut and join."""
+    return (
+        not is_transforming()
+        and jax.config.jax_default_device is None
+        and jax.sharding.get_abstract_mesh().empty
+    )
+
+
+def is_eager_on_cpu() -> bool:
+    return is_eager() and jax.default_backend() == "cpu"
+
+
+def is_unplaced(array: object) -> bool:
+    """Whether an array can be seen, and leaves it to JAX which device works on it."""
+    if type(array) is np.ndarray or not isinstance(array, jax.Array):
+        return True
+    return not isinstance(array, jax.core.Tracer) and not array.committed
+
+
+def size_within(array: object) -> int | None:
+    """How many numbers an array stands for under `grad` and `vmap`; None within `jit`."""
+    while isinstance(array, jax.core.Tracer):
+        array = getattr(array, "primal", getattr(array, "val", None))
+    return array.size if isinstance(array, jax.Array | np.ndarray) else None
+
+
+def to_device(array: np.ndarray) -> Array:
+    """A JAX array that may share the memory of this one, which must then never change."""
+    return _put()(array)
+
+
+@cache
+def _put() -> Callable[[np.ndarray], Array]:
+    """`jax.device_put` takes longer than a small fit, so go to the step that it ends in."""
+    try:
+        from jax._src.interpreters.pxla import batched_device_put
+
+        device = jax.local_devices()[0]
+        sharding, shaped = jax.sharding.SingleDeviceSharding(device), jax.core.ShapedArray
+        described = lru_cache(maxsize=64)(shaped)
+
+        def put(array: np.ndarray) -> Array:
+            kind = described(array.shape, array.dtype)
+            return batched_device_put(kind, sharding, [array], [device], False)
+
+        trial = put(np.arange(2, dtype=np.float32))
+        if isinstance(trial, jax.Array) and trial.tolist() == [0, 1] and not trial.committed:
+            return put
+    except Exception:  # It is private, so a later JAX may have changed it in any way.
+        pass
+    return jax.device_put

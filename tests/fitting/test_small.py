@@ -1,0 +1,146 @@
+"""Small work runs on the host and more is padded: every path must give the same answer."""
+
+import contextlib
+import logging
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from scipy.interpolate import RBFInterpolator
+
+import rbfjax
+from rbfjax._fitting.exact import fit_exact
+from rbfjax._fitting.problem import pose
+from rbfjax._fitting.small import fit_small
+from rbfjax._fitting.spacing import dense_epsilon
+from rbfjax._kernels.radial import KERNELS
+from rbfjax._models.model import Model
+from rbfjax._numerics import placing
+
+DERIVATIVES = (rbfjax.evaluate, rbfjax.gradient, rbfjax.hessian)
+
+
+@contextlib.contextmanager
+def counting_compiles(caplog):
+    compiled = []
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        yield compiled
+    compiled += [message for message in caplog.messages if message.startswith("Compiling")]
+
+
+def generated(seed):
+    """A problem in which each option turns up now and then."""
+    rng = np.random.default_rng(seed)
+    dimension, count = (2, 1, 3, 12)[seed % 4], rng.integers(20, 100)
+    kernel = list(KERNELS)[seed % len(KERNELS)]
+    x = (rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T + 0.3) / count
+    y = np.sin(x @ rng.normal(size=(dimension, 2)))
+    options = {
+        "kernel": kernel,
+        "smoothing": (0.0, 0.01, rng.uniform(0, 0.1, count))[seed % 3],
+        "scale": (None, rng.uniform(1, 2, dimension), np.eye(dimension) + 0.1)[seed // 2 % 3],
+    }
+    queries = np.vstack([rng.random((150, dimension)), x[:5]])
+    offset = 1e3 * (seed % 5 == 0)
+    return x + offset, (y[:, 0], y, y @ [1, 1j])[seed // 3 % 3], queries + offset, options
+
+
+@pytest.mark.parametrize("seed", range(len(KERNELS)))
+def test_the_host_agrees_with_the_compiled_programs(seed):
+    x, y, queries, options = generated(seed)
+    if options["kernel"] == "quintic" and x.shape[1] > 3:
+        options["kernel"] = "cubic"
+    problem = pose(x, y, **options)
+    epsilon = dense_epsilon(problem)
+    small, compiled = fit_small(problem, epsilon), fit_exact(problem, epsilon)
+    assert jax.tree.structure(small) == jax.tree.structure(compiled)
+    for one, other in zip(*map(jax.tree.leaves, (small, compiled)), strict=True):
+        assert isinstance(one, jax.Array)
+        assert (one.shape, one.dtype, one.weak_type) == (other.shape, other.dtype, other.weak_type)
+    np.testing.assert_allclose(small(queries), compiled(queries), atol=1e-7)
+    order = seed % 3
+    expected = Model._derivative(small, queries, order)
+    found = DERIVATIVES[order](small, queries)
+    assert isinstance(found, jax.Array) and found.dtype == expected.dtype
+    np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 50])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_small_fits_agree_with_scipy_beside_their_centres(dimension, offset):
+    rng = np.random.default_rng(1)
+    x = rng.random((120, dimension)) + offset
+    y = np.sin(x - offset).sum(1)
+    queries = np.vstack([x + 1e-7, x, rng.random((200, dimension)) + offset])
+    expected = RBFInterpolator(x, y, kernel="linear")(queries)
+    np.testing.assert_allclose(rbfjax.fit(x, y, kernel="linear")(queries), expected, atol=1e-10)
+
+
+def test_small_fits_keep_map_coordinates_in_float32(float32):
+    rng = np.random.default_rng(2)
+    x, queries = (100 * rng.random((count, 2)) + [5e5, 5e6] for count in (60, 9))
+    y = np.sin(x[:, 0] / 30) + np.cos(x[:, 1] / 40)
+    model = rbfjax.fit(x, y)
+    assert model(queries).dtype == np.float32
+    np.testing.assert_allclose(model(queries), RBFInterpolator(x, y)(queries), atol=1e-4)
+    np.testing.assert_allclose(Model._derivative(model, queries, 0), model(queries), atol=1e-4)
+
+
+def test_growing_fits_compile_nothing(caplog):
+    rng = np.random.default_rng(3)
+    x, queries = rng.random((130, 2)), rng.random((1500, 2))
+    with counting_compiles(caplog) as compiled:
+        for count in range(30, 130, 7):
+            model = rbfjax.fit(x[:count], np.sin(x[:count]).sum(1))
+            model(queries), rbfjax.hessian(model, queries[:count])
+            assert model.centers.shape == (count, 2) and model.weights.shape == (count,)
+    assert compiled == []
+
+
+def test_a_new_size_reuses_the_programs_of_the_last(caplog):
+    x = np.random.default_rng(4).random((18_000, 2))
+    y = np.sin(x).sum(1)
+
+    def use(step):
+        few = slice(40 + step)
+        jax.grad(rbfjax.fit(x[few], y[few]))(x[-1])
+        rbfjax.loo_residuals(x[few], y[few])
+        rbfjax.factorize(x[few]).std(x[: 100 + step], y[few])
+        model = rbfjax.fit(x[: 530 + step], y[: 530 + step])
+        assert model.weights.shape == (530 + step,)
+        return model(x[: 17_000 + 100 * step])
+
+    with counting_compiles(caplog) as compiled:
+        use(0)
+    assert compiled
+    caplog.clear()
+    with counting_compiles(caplog) as compiled:
+        values = use(3)
+    assert compiled == []
+    expected = RBFInterpolator(x[:533], y[:533])(x[:17_300:20])
+    np.testing.assert_allclose(np.asarray(values)[::20], expected, atol=1e-9)
+
+
+def test_a_model_shares_no_memory_with_its_data():
+    x = np.random.default_rng(5).random((64, 2))
+    y, query = x.sum(1) ** 2, [0.3, 0.4]
+    model = rbfjax.fit(x, y)
+    before, centers = model(query), x.copy()
+    x += 1
+    y += 1
+    np.testing.assert_array_equal(model.centers, centers)
+    assert model(query) == before == pickle.loads(pickle.dumps(model))(query)
+
+
+def test_results_reach_the_device_without_the_private_short_cut(monkeypatch):
+    monkeypatch.delattr("jax._src.interpreters.pxla.batched_device_put")
+    assert placing._put.__wrapped__() is jax.device_put
+
+
+def test_the_default_fit_of_terrain_meets_its_data_in_float32(float32):
+    raster = rbfjax.terrain.jacksboro()
+    cells = np.random.default_rng(0).choice(raster.values.size, 2000, replace=False)
+    rows, columns = np.unravel_index(cells, raster.values.shape)
+    x, y = np.stack([raster.x[columns], raster.y[rows]], 1), raster.values[rows, columns]
+    assert abs(rbfjax.fit(x, y)(x) - y).max() < 3e-4 * np.ptp(y)
