@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
 from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._numerics.options import automatic
 from rbfjax._numerics.sharding import mesh_of
@@ -26,6 +27,7 @@ def fit(
     missing: str = "raise",
     where: ArrayLike | None = None,
     score: ArrayLike | str = "likelihood",
+    progress: bool = False,
 ) -> Any:
     """Fit a smooth function to values y (n, *out) at points x (n, d), or (n,) in one dimension.
 
@@ -48,6 +50,7 @@ def fit(
         score: Any of `kernel`, `epsilon`, `smoothing` and `scale` may be "auto", outside `jax.jit`.
             It is then chosen by restricted "likelihood", by leave-one-out error ("loo"), or by
             the error over folds from `make_folds`, and can be read from the model.
+        progress: Whether to show a bar with the share done and the time left.
 
     Returns:
         A model: an immutable pytree, called with points (..., d). Under `jax.jit` a failed fit
@@ -59,8 +62,8 @@ def fit(
     """
     fit_with = partial(fit_problem, centers=centers, method=method_for(method, where))
     options = {"kernel": kernel, "epsilon": epsilon, "smoothing": smoothing, "scale": scale}
-    problem, epsilon = settle(
-        x, y, score, degree=degree, centers=centers, missing=missing, where=where, **options
-    )
-    with mesh_of(x, y):
-        return reported(fit_with_care(fit_with, problem, epsilon, automatic(options)))
+    given = {"degree": degree, "centers": centers, "missing": missing, "where": where}
+    with progress_bar("fitting", show=progress):
+        problem, epsilon = settle(x, y, score, **given, **options)
+        with mesh_of(x, y):
+            return reported(fit_with_care(fit_with, problem, epsilon, automatic(options)))
