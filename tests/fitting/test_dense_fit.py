@@ -150,7 +150,10 @@ def test_models_pickle_and_are_immutable():
 def test_second_call_compiles_nothing(caplog):
     def work(seed):
         x = np.random.default_rng(seed).random((31, 2))
-        rbfjax.hessian(rbfjax.fit(x, wave(x), kernel="matern52"), x)
+        rbfjax.hessian(rbfjax.fit(x, wave(x), kernel=bell), x)
+
+    def bell(s):
+        return jnp.exp(-(s**2))
 
     with jax.log_compiles():
         work(0)

@@ -1,0 +1,113 @@
+"""Small and growing fits, where waiting for the compiler would be most of the time."""
+
+import logging
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+
+import rbfjax
+from benchmarks._harness import duration, in_new_process, once, table
+from benchmarks.dense import sample
+
+X, Y = sample(4000)
+QUERIES = sample(60_000, 1)[0]
+
+
+class Compiles(logging.Handler):
+    """Counts the programs that JAX compiles from now on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = 0
+        jax.config.update("jax_log_compiles", True)
+        logging.getLogger("jax").handlers = [self]
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += record.getMessage().startswith("Compiling")
+
+
+def growing(who: str) -> float:
+    fit = rbfjax.fit if who == "rbfjax" else RBFInterpolator
+    return once(lambda: [fit(X[:n], Y[:n])(QUERIES[:1500]) for n in range(30, 130)])[0]
+
+
+def growing_with_derivatives() -> tuple[int, float]:
+    def round_of(count: int) -> Any:
+        x, y, queries = X[:count], Y[:count], QUERIES[:1500]
+        model = rbfjax.fit(x, y)
+        slopes = rbfjax.gradient(model, queries), jax.grad(model)(queries[0])
+        errors = rbfjax.loo_residuals(x, y), rbfjax.factorize(x).std(queries, y)
+        return slopes, rbfjax.hessian(model, queries), errors
+
+    compiles = Compiles()
+    seconds = once(lambda: [round_of(count) for count in range(40, 70)])[0]
+    return compiles.count, seconds
+
+
+def query_counts() -> int:
+    models, compiles = (rbfjax.fit(X[:1000], Y[:1000]), rbfjax.fit(X, Y)), Compiles()
+    for count in np.linspace(20_000, 60_000, 20).astype(int):
+        jax.block_until_ready([model(QUERIES[:count]) for model in models])
+    return compiles.count
+
+
+def held_after_many_sizes() -> list[tuple[int, int]]:
+    """Megabytes and memory maps after every 500 sizes."""
+    held = []
+    for count in range(1, 2001):
+        rbfjax.fit(X[: count + 9], Y[: count + 9], method="dense")(QUERIES[:count])
+        if count % 500 == 0:
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            held.append((pages * 4096 // 10**6, Path("/proc/self/maps").read_text().count("\n")))
+    return held
+
+
+def side_by_side(ours: Callable[[], Any], scipy: Callable[[], Any], calls: int) -> list[str]:
+    turns = [[timeit.timeit(f, number=calls) / calls for f in (ours, scipy)] for _ in range(15)]
+    return compared(*np.median(turns, axis=0))
+
+
+def compared(ours: float, scipy: float) -> list[str]:
+    return [duration(ours), duration(scipy), f"{scipy / ours:.2f}×"]
+
+
+def times() -> str:
+    def fresh(who: str) -> float:
+        return min(in_new_process(__spec__.name, f"growing({who!r})") for _ in range(3))
+
+    loop = "100 fits of 30 to 130 points, each at 1,500 queries, in a new process"
+    rows = [[loop, *compared(fresh("rbfjax"), fresh("scipy"))]]
+    for count, calls in ((30, 200), (300, 10)):
+        x, y = X[:count], Y[:count]
+        fits = (lambda x=x, y=y, f=f: f(x, y) for f in (rbfjax.fit, RBFInterpolator))
+        rows.append([f"A fit of {count} points", *side_by_side(*fits, calls)])
+    models = rbfjax.fit(X[:60], Y[:60]), RBFInterpolator(X[:60], Y[:60])
+    calls = (lambda model=model: model(QUERIES[:1]) for model in models)
+    rows.append(["One point from Python, 60 centres", *side_by_side(*calls, 500)])
+    return table(["Work", "rbfjax", "SciPy", "Lead"], rows)
+
+
+def run() -> str:
+    compiles, seconds = in_new_process(__spec__.name, "growing_with_derivatives()")
+    held = in_new_process(__spec__.name, "held_after_many_sizes()")
+    megabytes, maps = (
+        ", ".join(f"{number:,}" for number in row) for row in zip(*held, strict=True)
+    )
+    return (
+        f"## Small and growing fits\n\n{times()}\n\n"
+        "In a new process, 30 growing rounds with `gradient`, `hessian`, `jax.grad`, "
+        f"`loo_residuals` and `std` compile {compiles} programs and take {duration(seconds)}. "
+        "A dense and a local model, each at 20 counts of queries from 20,000 to 60,000, compile "
+        f"{in_new_process(__spec__.name, 'query_counts()')}. After 500, 1,000, 1,500 and 2,000 "
+        f"dense fits and calls of different sizes, a process holds {megabytes} MB and {maps} "
+        "memory maps."
+    )
+
+
+if __name__ == "__main__":
+    print(run())
