@@ -97,6 +97,8 @@ def test_faults_are_named(opened, content, message):
 NUMBERED = table("id,x,y,z", "7,{0},{1},{2}")
 SUMS, MEANS = ("{:.2f},{:.2f},{:.2f}\n".format(*row) for row in (POINTS.sum(0), POINTS.mean(0)))
 FEET = {
+    "several words": NUMBERED + "Total points,12,12,12\nAverage of all rows,1,2,3\n",
+    "a database shell": table() + "(12 rows)\n",
     "total": NUMBERED + "Total," + SUMS,
     "stale and partial": NUMBERED + "\nGrand total:,,,5\n,,,\nAverage (n=12),1,2,3\n",
     "a label too many": table() + "Mean," + MEANS,

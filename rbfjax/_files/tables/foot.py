@@ -16,8 +16,12 @@ _SUMMARY = re.compile(
     r"(?:total[es]?|sums?|means?|averages?|avg|median|min(?:imum)?|max(?:imum)?|count|range"
     r"|sd|std|st(?:d|andard)?\.? ?dev(?:iation)?|variance"
     r"|summe|gesamt|mittelwert|somme|moyenne|suma|promedio|totaal|gemiddelde|итого|合计|合計|平均)"
+    # Not any word, since a station may be called Range Post or Mean High Water.
+    r"(?: (?:of |over )?(?:all|(?:all |the )?(?:points|rows|records|samples|stations|values?)))?"
     r"[ .:]*(?:\(.*\))?[ :]*"
 )
+# What database shells print below a result.
+_ROW_COUNT = re.compile(r"\(\d+ rows?(?: affected)?\)")
 _LINES_LOOKED_AT = 40
 # A label that comes this often is a category, such as the statistic that each row holds.
 _REPEATS_OF_A_CATEGORY = 3
@@ -34,6 +38,8 @@ def without_labelled_foot(text: str, separator: str, source: str) -> str:
     repeats = Counter(labels)
 
     def is_foot(row: list[str], label: str) -> bool:
+        if _ROW_COUNT.fullmatch(" ".join(row)):
+            return True
         if _SUMMARY.fullmatch(label.lower()):
             return repeats[label] < _REPEATS_OF_A_CATEGORY
         return not row or (len(row) == 1 and row[0][0].isalpha() and " " in row[0])
