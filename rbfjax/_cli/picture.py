@@ -1,9 +1,12 @@
 """The picture of a fit: the data, the model and the error, side by side."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +17,10 @@ from rbfjax._host.extras import require
 from rbfjax._host.paths import atomic_write
 from rbfjax._models.model import Model
 from rbfjax.plot._maps import as_map, dot_size, height_colours, proportions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -45,10 +52,10 @@ def draw(path: str, model: Model, survey: Survey, fitted: np.ndarray) -> None:
             figure.savefig(temporary, format=Path(path).suffix[1:], dpi=110, bbox_inches="tight")
 
 
-def _panels(figure: Any, survey: Survey, names: list[str]) -> Any:
+def _panels(figure: Figure, survey: Survey, names: list[str]) -> Sequence[Axes]:
     shape = proportions(survey.metadata.bounds, survey.ground) or 1.0
     figure.set_size_inches(3 * (min(4.4, 6 / shape) + 1.2), min(4.4 * shape, 6) + 1)
-    panels = figure.subplots(1, 3)
+    panels = list(figure.subplots(1, 3))
     titles = f"Data: {names[2]}", f"Fit to {len(survey.used):,} points", "Error: fit minus data"
     for ax, title in zip(panels, titles, strict=True):
         ax.set(title=title, xlabel=names[0])
@@ -57,7 +64,9 @@ def _panels(figure: Any, survey: Survey, names: list[str]) -> Any:
     return panels
 
 
-def _raster_maps(panels: Any, survey: Survey, source: terrain.Raster, fitted: np.ndarray) -> None:
+def _raster_maps(
+    panels: Sequence[Axes], survey: Survey, source: terrain.Raster, fitted: np.ndarray
+) -> None:
     truth = dataclasses.replace(source, crs=survey.ground)
     fit = dataclasses.replace(truth, values=fitted.reshape(truth.values.shape))
     limits = np.nanmin(truth.values), np.nanmax(truth.values)
@@ -66,26 +75,27 @@ def _raster_maps(panels: Any, survey: Survey, source: terrain.Raster, fitted: np
     plot.error_map(fit, truth, ax=panels[2])
 
 
-def _point_maps(panels: Any, model: Model, survey: Survey, rows: np.ndarray) -> None:
+def _point_maps(panels: Sequence[Axes], model: Model, survey: Survey, rows: np.ndarray) -> None:
     unused = np.delete(rows, survey.used, axis=0) if len(survey.used) < len(rows) else rows
     limits = rows[:, 2].min(), rows[:, 2].max()
     plot.relief(model, survey.metadata.bounds, crs=survey.ground, limits=limits, ax=panels[1])
     plot.error_map(model, (unused[:, :2], unused[:, 2]), crs=survey.ground, ax=panels[2])
-    colours = {"c": rows[:, 2], "cmap": height_colours(), "linewidths": 0}
-    panels[0].scatter(rows[:, 0], rows[:, 1], s=dot_size(len(rows)), **colours)
+    x, y, z = rows.T
+    panels[0].scatter(x, y, s=dot_size(len(rows)), c=z, cmap=height_colours(), linewidths=0)
     panels[0].set_facecolor("0.35")
     for ax in panels:
         as_map(ax, survey.metadata.bounds, survey.ground)
 
 
-def _curve(ax: Any, model: Model, rows: np.ndarray, names: list[str]) -> None:
+def _curve(ax: Axes, model: Model, rows: np.ndarray, names: list[str]) -> None:
     x = np.linspace(rows[:, 0].min(), rows[:, 0].max(), 2000)
-    ax.scatter(*rows.T, s=dot_size(5 * len(rows)), color="black", linewidths=0, label="data")
+    size = dot_size(5 * len(rows))
+    ax.scatter(rows[:, 0], rows[:, 1], s=size, color="black", linewidths=0, label="data")
     ax.plot(x, model(x[:, None]), label="fit")
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.legend(loc="upper right")
 
 
-def _errors(ax: Any, values: np.ndarray, fitted: np.ndarray, name: str) -> None:
+def _errors(ax: Axes, values: np.ndarray, fitted: np.ndarray, name: str) -> None:
     ax.scatter(values, fitted - values, s=dot_size(5 * len(values)), linewidths=0)
     ax.set(xlabel=name, ylabel="fit minus data")

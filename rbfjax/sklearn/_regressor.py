@@ -83,7 +83,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 self.model_ = fit_weighted(points, values, weights, options)
 
         self.kernel_ = self.model_.kernel
-        self.epsilon_, self.scale_ = _plain(self.model_.epsilon), _plain(self.model_.scale)
+        self.epsilon_ = _plain(self.model_.epsilon)
+        self.scale_ = None if self.model_.scale is None else _plain(self.model_.scale)
         smoothing = options["smoothing"]
         self.smoothing_ = _plain(self.model_.smoothing if isinstance(smoothing, str) else smoothing)
         self._samples = points, values, weights
@@ -156,6 +157,6 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 self.model_ = jax.tree.unflatten(structure, jax.device_put(leaves))
 
 
-def _plain(numbers: ArrayLike | None) -> np.ndarray | None:
+def _plain(numbers: ArrayLike) -> np.ndarray:
     """On the host, and a scalar if it is one number."""
-    return None if numbers is None else np.array(numbers, float)[()]
+    return np.array(numbers, float)[()]

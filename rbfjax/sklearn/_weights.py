@@ -48,7 +48,8 @@ def fit_weighted(
 ) -> Model:
     smoothing = _smoothing_of_rows(weights, options)
     values = y if smoothing.any() else pooled(x, y, weights)
-    return fit(x, _masked(values, weights), **options | {"smoothing": smoothing})
+    options = options | {"smoothing": smoothing}
+    return fit(x, _masked(values, weights), **options)
 
 
 def pooled(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -84,6 +84,14 @@ def test_an_exact_fit_meets_the_weighted_mean_of_repeats():
     assert_allclose(std, 0, atol=1e-5)
 
 
+def test_rows_of_little_weight_do_not_sway_the_choice():
+    is_wild = np.arange(30) % 10 == 0
+    wild = RBFRegressor(smoothing="auto").fit(X, NOISY + 20 * is_wild, np.where(is_wild, 1e-4, 1))
+    tame = RBFRegressor(smoothing="auto").fit(X, NOISY)
+    assert 1 / 5 < wild.smoothing_ / tame.smoothing_ < 5
+    assert_allclose(wild.predict(QUERIES), tame.predict(QUERIES), atol=0.15)
+
+
 @pytest.mark.parametrize(
     ("weights", "message"),
     [([1, -1, 1], "negative in row 1"), ([1, np.nan, 1], "NaN in row 1"), ([1, 1], r"\(3,\)")],

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import IO, BinaryIO
 
 MOST_BYTES = 2**30
 MOST_ROWS = 2**25
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 
-_STREAMS: dict[bytes, Callable[[BinaryIO], Any]] = {
+_Unpack = Callable[[BinaryIO], IO[bytes] | io.BufferedIOBase]
+_STREAMS: dict[bytes, _Unpack] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\0": lzma.open,
@@ -70,7 +71,7 @@ class Contents:
         unpack = next((way for mark, way in _STREAMS.items() if start.startswith(mark)), None)
         return self._through(self.source, unpack) if unpack else None
 
-    def _through(self, source: str, unpack: Callable[[BinaryIO], Any]) -> "Contents":
+    def _through(self, source: str, unpack: _Unpack) -> "Contents":
         # Measuring first keeps a small file that unpacks to gigabytes out of memory.
         with blaming_the_file(source), self.open() as file, unpack(file) as stream:
             while stream.read(2**22):

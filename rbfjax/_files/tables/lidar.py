@@ -1,10 +1,12 @@
 """LAS and LAZ point clouds."""
 
+from __future__ import annotations
+
 import struct
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from rbfjax._files.tables.table import Table
 from rbfjax._host.extras import require
 from rbfjax._host.progress import reached
 from rbfjax._host.warnings import warn
+
+if TYPE_CHECKING:
+    from laspy import VLR, LasHeader, LasReader, ScaleAwarePointRecord
 
 ALL_CLASSES = range(256)
 # A cloud is read in pieces, so it may hold more returns than a table may rows.
@@ -50,7 +55,7 @@ def read_lidar(contents: Contents, classes: Collection[int] | None) -> Table:
 
 
 @contextmanager
-def _opened(contents: Contents) -> Iterator[Any]:
+def _opened(contents: Contents) -> Iterator[LasReader]:
     laspy = require("laspy", "lidar")
     require("lazrs", "lidar")
     with blaming_the_file(contents.source), contents.open() as file:
@@ -79,7 +84,7 @@ def _check_counts(file: BinaryIO) -> None:
         raise EOFError("it states more than it holds")
 
 
-def _crs(records: list[Any], source: str) -> str | None:
+def _crs(records: list[VLR], source: str) -> str | None:
     keys: dict[int, int] = {}
     for record in records:
         is_wkt = (record.user_id, record.record_id) == ("LASF_Projection", 2112)
@@ -141,12 +146,12 @@ class _Cloud(Table):
                 raise EOFError(f"it has {done:,} of its {header.point_count:,} points")
         return np.concatenate(blocks), np.concatenate(places), counts
 
-    def _floats(self, points: Any, column: int) -> np.ndarray:
+    def _floats(self, points: ScaleAwarePointRecord, column: int) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.asarray(points[self.name(column)], float).reshape(len(points))
 
 
-def _check_bounds(points: Any, header: Any, source: str) -> None:
+def _check_bounds(points: ScaleAwarePointRecord, header: LasHeader, source: str) -> None:
     """The format has no checksum, but damage throws points far from the box that it states."""
     with np.errstate(all="ignore"):
         slack = np.max(header.maxs - header.mins)

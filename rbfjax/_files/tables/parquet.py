@@ -1,14 +1,19 @@
 """Parquet files, of which only the columns asked for are unpacked."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rbfjax._files.tables.contents import Contents, Refusal, blaming_the_file, check_size
 from rbfjax._files.tables.table import Table
 from rbfjax._host.extras import require
+
+if TYPE_CHECKING:
+    from pyarrow import DataType, RecordBatch
 
 
 def read_parquet(contents: Contents) -> Table:
@@ -30,7 +35,7 @@ def read_parquet(contents: Contents) -> Table:
     )
 
 
-def _is_number(kind: Any) -> bool:
+def _is_number(kind: DataType) -> bool:
     types = require("pyarrow", "parquet").types
     kind = kind.value_type if types.is_dictionary(kind) else kind
     return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
@@ -55,7 +60,7 @@ class _Parquet(Table):
                 raise EOFError(f"it has {rows:,} of its {stored.metadata.num_rows:,} rows")
         return np.concatenate(blocks), np.arange(1, rows + 1)
 
-    def _floats(self, batch: Any, name: str) -> np.ndarray:
+    def _floats(self, batch: RecordBatch, name: str) -> np.ndarray:
         arrow, cells = require("pyarrow", "parquet"), batch[name]
         # By way of text, a decimal becomes the nearest float, as it does in a CSV.
         cells = cells.cast("string") if arrow.types.is_decimal(cells.type) else cells

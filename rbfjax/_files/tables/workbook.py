@@ -1,12 +1,14 @@
 """Excel workbooks. A sheet is written out as text, so that one reader finds every header."""
 
+from __future__ import annotations
+
 import copy
 import csv
 import dataclasses
 import io
 import itertools
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rbfjax._files.tables.contents import Contents, blaming_the_file, check_size
 from rbfjax._files.tables.roles import axis_of
@@ -15,6 +17,9 @@ from rbfjax._files.tables.text import SAMPLE_ROWS, read_text
 from rbfjax._host.extras import require
 from rbfjax._host.progress import reached
 from rbfjax._host.warnings import warn
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 
 def read_workbook(contents: Contents, name: str | None) -> Table:
@@ -34,7 +39,7 @@ def read_workbook(contents: Contents, name: str | None) -> Table:
     return dataclasses.replace(read_text(text, source, "\t"), row_word="row")
 
 
-def _named(sheets: list[Any], name: str, source: str) -> Any:
+def _named(sheets: list[Sheet], name: str, source: str) -> Sheet:
     for sheet in sheets:
         if sheet.title.casefold() == name.casefold():
             return sheet
@@ -43,7 +48,7 @@ def _named(sheets: list[Any], name: str, source: str) -> Any:
     raise ValueError(f"{source} has no sheet {name!r}; give --sheet one of: {_listing(sheets)}")
 
 
-def _sheet_of_points(sheets: list[Any], source: str) -> Any:
+def _sheet_of_points(sheets: list[Sheet], source: str) -> Sheet:
     sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if len(sheets) == 1:
         return sheets[0]
@@ -58,7 +63,7 @@ def _sheet_of_points(sheets: list[Any], source: str) -> Any:
     return best[0]
 
 
-def _rank(sheet: Any, source: str) -> int:
+def _rank(sheet: Sheet, source: str) -> int:
     """3 if the top of a sheet names x and y, 2 for other columns of numbers, 1 for one, else 0."""
     text = _as_text(sheet, source, SAMPLE_ROWS)
     try:
@@ -72,11 +77,11 @@ def _rank(sheet: Any, source: str) -> int:
     return min(len(table.numeric), 2)
 
 
-def _listing(sheets: list[Any]) -> str:
+def _listing(sheets: list[Sheet]) -> str:
     return ", ".join(repr(sheet.title) for sheet in sheets[:50])
 
 
-def _as_text(sheet: Any, source: str, most_rows: int | None = None) -> str:
+def _as_text(sheet: Sheet, source: str, most_rows: int | None = None) -> str:
     """A line for each row, with tabs between cells, as wide as the first rows that are filled."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
