@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from unittest.mock import patch
@@ -6,16 +7,53 @@ import jax
 import numpy as np
 import pytest
 
-jax.config.update("jax_enable_x64", True)
+from rbfjax._numerics import compile as tuning
 
-# Most of the suite's time goes on compiling programs that run once, so JAX 0.10 gets its quickest
-# settings. XLA reads them once; notebooks and other child processes keep the ones that users get.
-if jax.__version_info__ < (0, 11):
-    quick = " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    with patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + quick):
-        jax.jit(abs)(1.0)
+jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects, which the collector would go over again and again.
+gc.set_threshold(100_000)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+INDEPENDENT_TESTS = ("test_devices.py", "test_notebooks.py", "test_package.py")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as for users")
+
+
+def pytest_configure(config):
+    """Most programs here run once on little data, and compile three times as soon unoptimised.
+
+    Notebooks and other child processes keep the settings that users get.
+    """
+    config.addinivalue_line("markers", "optimised: compile this test's new programs to run fast")
+    if config.getoption("optimised"):
+        return
+    # This level would override the switch below. The local model's large batches keep theirs.
+    tuning._OPTIONS["solves"].pop("xla_backend_optimization_level", None)
+    quick = " --xla_backend_optimization_level=1"
+    if jax.__version_info__ < (0, 11):
+        quick += " --xla_cpu_use_fusion_emitters=false"
+    with patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + quick):
+        jax.jit(abs)(1.0)  # XLA reads its flags once.
+
+
+def pytest_runtest_setup(item):
+    is_optimised = item.config.getoption("optimised") or item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """A file's tests share programs, so one worker takes them all; the rest fill in at the end."""
+    from xdist.scheduler import LoadFileScheduling
+
+    class Scheduling(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            file = nodeid.partition("::")[0]
+            return nodeid if file.endswith(INDEPENDENT_TESTS) else file
+
+    return Scheduling(config, log)
 
 
 @pytest.fixture
