@@ -23,6 +23,7 @@ nav:
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md
       - Precision and devices: devices.md
+      - Recipes: recipes.md
       - Porting: porting.md
       - scikit-learn: scikit-learn.md
   - Terrain and files:
