@@ -8,6 +8,7 @@ from rbfjax._choosing.validation_map import validation_map
 from rbfjax._choosing.widths import estimate_width
 from rbfjax._files.saving import load, save
 from rbfjax._fit import fit
+from rbfjax._fitting.grid.fit import fit_grid
 from rbfjax._fitting.hermite import fit_hermite
 from rbfjax._fitting.solver import factorize
 from rbfjax._models.dense import from_weights
@@ -26,6 +27,7 @@ __all__ = [
     "evaluate",
     "factorize",
     "fit",
+    "fit_grid",
     "fit_hermite",
     "fit_sphere",
     "from_weights",

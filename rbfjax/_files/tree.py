@@ -11,6 +11,7 @@ import numpy as np
 # All that a file can build. These names and the classes' field names are part of the format:
 # a field may be added if it has a default, but none may be renamed or change its meaning.
 KINDS = {
+    "axis": "rbfjax._models.lattice.axis:Axis",
     "dense": "rbfjax._models.dense:Dense",
     "grid": "rbfjax._models.lattice.grid:Grid",
     "hermite": "rbfjax._models.hermite:Hermite",
@@ -19,6 +20,7 @@ KINDS = {
     "patches": "rbfjax._models.local.patches:Patches",
     "points": "rbfjax._numerics.points:Points",
     "spherical": "rbfjax._models.spherical:Spherical",
+    "spline": "rbfjax._models.lattice.spline:Spline",
 }
 _DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),

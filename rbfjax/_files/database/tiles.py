@@ -15,8 +15,8 @@ from rbfjax._files.codec.report import TileReport
 from rbfjax._files.database import store
 from rbfjax._host.paths import PathLike, readable
 from rbfjax._models.lattice import Lattice, interpolating_weights
+from rbfjax._models.lattice.frames import Frames, faded_jet, weighted_mean
 from rbfjax._models.lattice.grid import enclosing, finest_cell, shifts, touching
-from rbfjax._models.lattice.windows import Frames, faded_jet, weighted_mean
 from rbfjax._models.model import Model
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import Points, is_traced
@@ -155,7 +155,11 @@ class Database(Model):
 
     def _look_up(self, points: np.ndarray, order: int) -> Array:
         flat, dtype = points.reshape(-1, 2), self.dtype
-        sums = tuple(np.zeros((len(flat), 3, *[2] * k), dtype) for k in range(order + 1))
+        shapes = [(len(flat), 1, *[2] * k) for k in range(order + 1)]
+        sums: Any = (
+            *([np.zeros(shape, dtype) for shape in shapes] for _ in range(2)),
+            np.zeros(len(flat), dtype),
+        )
         for number, rows in self._visits(flat):
             weights = self._weights(number, dtype)
             frames = Frames.of([self._grids[number]], self._period, dtype)
@@ -166,9 +170,9 @@ class Database(Model):
                 jet = _compiled_faded_jet(
                     weights, frames, queries, period=self._period, order=order
                 )
-                for total, term in zip(sums, jet, strict=True):
+                for total, term in zip(*map(jax.tree.leaves, (sums, jet)), strict=True):
                     total[batch] += np.asarray(term)[: len(batch)]
-        return jnp.asarray(weighted_mean(sums)[order].reshape(points.shape[:-1] + (2,) * order))
+        return jnp.asarray(weighted_mean(*sums)[order].reshape(points.shape[:-1] + (2,) * order))
 
     def _visits(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each tile that reaches some of the points (n, 2), with their row numbers."""

@@ -1,11 +1,11 @@
-"""Gaussians centred on regular grids, of which a query meets only the 8 x 8 around it.
+"""Models with a weight on each node of a grid, of which a query meets only those around it.
 
-Where grids meet or overlap, each fades out within a cell of its last centre, and the model
-is their weighted mean. That keeps it twice differentiable across a seam, whatever the cell sizes.
+A `Spline` comes from `fit_grid`. A `Lattice` of gaussians is what compressed terrain loads as.
 """
 
 from rbfjax._models.lattice.grid import Grid
+from rbfjax._models.lattice.spline import Spline
 from rbfjax._models.lattice.surface import Lattice
 from rbfjax._models.lattice.weights import float32_error, interpolating_weights
 
-__all__ = ["Grid", "Lattice", "float32_error", "interpolating_weights"]
+__all__ = ["Grid", "Lattice", "Spline", "float32_error", "interpolating_weights"]

@@ -7,7 +7,6 @@ window's rim cannot: they join with four derivatives, end at zero, and add up to
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -20,19 +19,9 @@ _SHARPNESS = math.pi / 4
 _MATCHED = 5  # the value and four derivatives
 
 
-def shares(offsets: Any, order: int) -> Any:
-    """The share (..., 8) of each centre, or its derivative, at offsets from the middle of them."""
-    total: Any = 0
-    for coefficients in _polynomials(order)[::-1].astype(offsets.dtype):
-        total = total * offsets[..., None] + coefficients
-    return total
-
-
 @functools.cache
-def _polynomials(order: int) -> np.ndarray:
-    """Coefficients (powers, 8), the constant first."""
-    if order:
-        return np.polynomial.polynomial.polyder(_polynomials(0), order)
+def bell_table() -> np.ndarray:
+    """The share of each centre, as coefficients (powers, 8) of the offset from their middle."""
     knots, factor, table = np.arange(-REACH, REACH + 1.0), Polynomial([1]), []
     for _ in range(_MATCHED):
         table.append(factor(knots) * np.exp(-_SHARPNESS * knots**2) * (abs(knots) < REACH))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._models.lattice.grid import Grid, enclosing, finest_cell, touching
-from rbfjax._models.lattice.windows import Frames, faded_jet, lone_jet, weighted_mean
+from rbfjax._models.lattice.frames import Frames, faded_jet, lone_jet, weighted_mean
+from rbfjax._models.lattice.grid import REACH, Grid, enclosing, finest_cell, touching
+from rbfjax._models.lattice.windows import is_streamed
 from rbfjax._models.model import Model
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.jets import Jet
@@ -60,19 +61,20 @@ class Lattice(Model):
         if self.weights.shape != (count,) or not all(grid.is_sound() for grid in self.grids):
             raise ValueError(f"the model's weights, {self.weights.shape}, do not suit its grids")
         frames = Frames.of(self.grids, self.period, queries.rounded.dtype)
+        streamed = is_streamed((2 * REACH) ** 2, reversible)
+
+        def lone(queries: Points) -> Jet:
+            return lone_jet(self.weights, frames, queries, self.period, order, streamed)
+
         if len(self.grids) == 1:
-            return map_blocks(
-                lambda block: lone_jet(self.weights, frames, block, self.period, order),
-                queries,
-                WINDOW_COST,
-            )
+            return lone(queries) if streamed else map_blocks(lone, queries, WINDOW_COST)
         layers = _layers(self.grids, self.period)
 
         def blend(queries: Points) -> Jet:
-            candidates = jax.tree.map(lambda part: part[layers], frames)
+            candidates = jax.tree.map(lambda part: part[layers][None], frames)
             positions = candidates.positions(queries.at(np.s_[:, None, None]), self.period)
-            nearest = (jnp.abs(positions) - candidates.cells / 2).max(-1).argmin(-1)
-            chosen = jnp.asarray(layers)[np.arange(len(layers)), nearest].ravel()
+            nearest = candidates.beyond(positions).argmin(-1)
+            chosen = jnp.asarray(layers)[np.arange(len(layers))[None], nearest].ravel()
             parts = faded_jet(
                 self.weights,
                 jax.tree.map(lambda part: jnp.asarray(part)[chosen], frames),
@@ -80,9 +82,8 @@ class Lattice(Model):
                 self.period,
                 order,
             )
-            return weighted_mean(
-                tuple(t.reshape(-1, len(layers), *t.shape[1:]).sum(1) for t in parts)
-            )
+            sums = jax.tree.map(lambda t: t.reshape(-1, len(layers), *t.shape[1:]).sum(1), parts)
+            return weighted_mean(*sums)
 
         return map_blocks(blend, queries, WINDOW_COST * len(layers) + 2 * layers.size)
 

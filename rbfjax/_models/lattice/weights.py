@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbfjax._models.lattice.bell import shares
+from rbfjax._models.lattice.bell import bell_table
 from rbfjax._models.lattice.grid import REACH
 
 
@@ -12,7 +12,7 @@ def interpolating_weights(heights: np.ndarray) -> np.ndarray:
 
     # A disturbance dies away by 0.46 a cell, so the ends of this extension do not show.
     extension = 44
-    bands = shares(np.array(-0.5), 0)[REACH - 1 : -1, None]
+    bands = np.polynomial.polynomial.polyval(-0.5, bell_table())[REACH - 1 : -1, None]
     weights = heights
     for _ in range(2):
         # Reflecting through the edge carries the slope on, where a mirror would level it.

@@ -1,0 +1,1 @@
+"""Fitting values on a whole grid, one axis at a time."""
