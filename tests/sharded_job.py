@@ -21,6 +21,22 @@ def run_sharded(function, *arguments):
     return result
 
 
+def check_shared_gradients(mesh):
+    """Centres dealt out over the devices by the user's own `shard_map`, and a query on them all."""
+
+    def total(centers, weights, point):
+        return jax.lax.psum(rbfjax.from_weights(centers, weights, "gaussian")(point), "points")
+
+    dealt = jax.P("points")
+    on_mesh = jax.shard_map(total, mesh=mesh, in_specs=(dealt, dealt, jax.P()), out_specs=jax.P())
+    offsets = POINTS - PLACES[0]
+    bells = np.exp(-(offsets**2).sum(1))
+    by_weights, by_point = jax.jit(jax.grad(on_mesh, (1, 2)))(POINTS, VALUES, PLACES[0])
+    alone = jax.jit(jax.grad(on_mesh, 2))(POINTS, VALUES, PLACES[0])
+    np.testing.assert_allclose(by_weights, bells)
+    np.testing.assert_allclose([by_point, alone], [2 * (VALUES * bells) @ offsets] * 2)
+
+
 def main(path, coordinator=None, rank=0):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if coordinator else 4)
@@ -47,6 +63,7 @@ def main(path, coordinator=None, rank=0):
 
     if not coordinator:
         automatic = spread(jax.make_mesh((4,), ("points",), axis_types=(AxisType.Auto,)))
+        check_shared_gradients(automatic.sharding.mesh)
         dense = rbfjax.from_weights(POINTS, VALUES)
         np.testing.assert_allclose(run_sharded(dense, automatic), dense(PLACES))
         assert rbfjax.hessian(dense, automatic).sharding.spec[0] == "points"

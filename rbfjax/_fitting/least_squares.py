@@ -19,6 +19,7 @@ from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place
 from rbfjax._numerics.rows import into_blocks, size_class
+from rbfjax._numerics.sharding import varying_alike
 
 _LEAST_BLOCK_ROWS = 8192
 
@@ -153,7 +154,7 @@ def reduce_rows(design: Design, rows: Any, trust: Array, ridge: Array) -> Array:
 
     start = jnp.pad(jnp.diag(jnp.sqrt(lax.stop_gradient(ridge))), ((0, 0), (0, width)))
     blocks = into_blocks(rows, block), into_blocks(trust, block, mode="constant")
-    return lax.stop_gradient(lax.scan(absorb, start, blocks)[0])
+    return lax.stop_gradient(lax.scan(absorb, varying_alike(start, blocks), blocks)[0])
 
 
 def _least_squares(design: Design, rows: Any, trust: Array, ridge: Array) -> tuple[Array, Array]:

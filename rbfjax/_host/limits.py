@@ -35,7 +35,7 @@ def memory_bytes() -> float:
 def _control_groups(controller: str) -> set[Path]:
     """The folders of this process's Linux control groups, and of those that enclose them."""
     folders = set()
-    for line in _text(_MEMBERSHIP).splitlines():
+    for line in _text(_MEMBERSHIP).strip().splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             group = Path(name.lstrip("/"))

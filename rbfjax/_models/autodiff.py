@@ -10,13 +10,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from rbfjax._kernels.radial import find_kernel
+from rbfjax._numerics.arrays import in_one_precision
+from rbfjax._numerics.compile import as_when_bound
 from rbfjax._numerics.jets import Jet
 from rbfjax._numerics.platform import lowering_for
 from rbfjax._numerics.points import Points
-from rbfjax._numerics.sharding import Layout, layout_of, on_each_shard
+from rbfjax._numerics.sharding import Layout, layout_of, on_each_shard, varying_alike
+from rbfjax._numerics.taylor import support_taylor_mode
+from rbfjax._numerics.undefined import product, undefined_where
 
 _HIGHEST_CLOSED_FORM = 2
 
@@ -29,25 +35,46 @@ def differentiable_jet(
 ) -> Jet:
     """The model's jet at queries (..., d), for any transformation to work on."""
     columns = math.prod(model.output_shape) * (2 if model.dtype.kind == "c" else 1)
+    kernel = getattr(model, "kernel", None)
+    # A primitive sees only its arguments, and would take what a kernel closes over for a constant.
+    is_hidden = callable(kernel) and find_kernel(kernel).holds_tracers
 
     def on_shard(model: Any, queries: Points) -> Jet:
         *batch, dimension = queries.rounded.shape
         flat = jax.tree.map(lambda part: part.reshape(-1, dimension), queries)
-        leaves, structure = jax.tree.flatten((model, flat))
-        jet = _jet.bind(*leaves, structure=structure, order=order, columns=columns)
-        return tuple(term.reshape(*batch, *term.shape[1:]) for term in jet)
+        leaves, structure = jax.tree.flatten(varying_alike(in_one_precision(model, flat)))
+        if is_hidden:
+            jet = _plain_jet(*leaves, structure=structure, order=order)
+        else:
+            jet = _jet.bind(*leaves, structure=structure, order=order, columns=columns)
+        dtype = queries.rounded.dtype
+        return tuple(term.reshape(*batch, *term.shape[1:]).astype(dtype) for term in jet)
 
     return on_each_shard(on_shard, layout)(model, queries)
 
 
-def _compute(*leaves: Any, structure: Any, order: int, reversible: bool = False, **_: Any) -> Jet:
+def _compute(*leaves: Any, structure: Any, order: int, **_: Any) -> Jet:
     model, queries = jax.tree.unflatten(structure, leaves)
-    return model._jet(queries, order, reversible)
+    return model._jet(queries, order, False)
+
+
+def _plain_jet(*leaves: Any, structure: Any, order: int) -> Jet:
+    """The jet for plain autodiff, in which a good query stands in for each that is not finite."""
+    model, queries = jax.tree.unflatten(structure, leaves)
+    is_good = jnp.isfinite(queries.rounded).all(1)
+
+    def mended(part: Array) -> Array:
+        stand_in = jnp.nan_to_num(lax.stop_gradient(part[is_good.argmax()]), posinf=0, neginf=0)
+        return jnp.where(is_good[:, None], part, stand_in[None])
+
+    jet = model._jet(jax.tree.map(mended, queries), order, True)
+    return tuple(undefined_where(~is_good, term) for term in jet)
 
 
 def _lower(context: Any, *leaves: Any, **settings: Any) -> Any:
     platforms = context.module_context.platforms
-    with lowering_for(platforms[0] if len(platforms) == 1 else None):
+    platform = platforms[0] if len(platforms) == 1 else None
+    with lowering_for(platform), as_when_bound(context.avals_in[-1]):
         return mlir.lower_fun(_compute, multiple_results=True)(context, *leaves, **settings)
 
 
@@ -64,19 +91,29 @@ def _shapes(*leaves: Any, order: int, columns: int, **_: Any) -> list[Any]:
 def _jvp(primals: Any, tangents: Any, *, structure: Any, order: int, **_: Any) -> Any:
     """Along the queries, the next closed form; along anything else, plain autodiff."""
     model, queries = jax.tree.unflatten(structure, primals)
+    held = len(jax.tree.leaves(model))
     moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
-    if order < _HIGHEST_CLOSED_FORM and min(moving) >= len(jax.tree.leaves(model)):
-        jet = differentiable_jet(order + 1, model, queries)
-        step = sum(moving.values())
-        return jet[:-1], [
-            (t * jnp.expand_dims(step, range(1, t.ndim - 1))).sum(-1) for t in jet[1:]
-        ]
 
-    def jet_of(changed: dict[int, Any]) -> Jet:
+    def jet_of(changed: dict[int, Array]) -> Jet:
         leaves = [changed.get(i, leaf) for i, leaf in enumerate(primals)]
-        return _compute(*leaves, structure=structure, order=order, reversible=True)
+        return _plain_jet(*leaves, structure=structure, order=order)
 
-    return jax.jvp(jet_of, ({i: primals[i] for i in moving},), (moving,))
+    with as_when_bound(primals[-1]):
+        if order < _HIGHEST_CLOSED_FORM and min(moving) >= held:
+            jet = differentiable_jet(order + 1, model, queries)
+            step = sum(moving.values())
+            return jet[:-1], [
+                product(t, jnp.expand_dims(step, range(1, t.ndim - 1))).sum(-1) for t in jet[1:]
+            ]
+        jet, slopes = jax.jvp(jet_of, ({i: primals[i] for i in moving},), (moving,))
+        motion: Any = sum(t.real.sum() if i < held else t.sum(1) for i, t in moving.items())
+        return jet, [_nan_with(*pair, motion) for pair in zip(jet, slopes, strict=True)]
+
+
+def _nan_with(values: Array, slopes: Array, motion: Array) -> Array:
+    """Where a model selects NaN, as outside a grid, autodiff alone would find a slope of zero."""
+    gaps = jnp.where(jnp.isnan(values), jnp.nan, jnp.zeros_like(values))
+    return slopes + product(gaps, jnp.expand_dims(motion, range(motion.ndim, values.ndim)))
 
 
 def _batch(leaves: Any, axes: Any, *, structure: Any, order: int, **_: Any) -> Any:
@@ -87,12 +124,15 @@ def _batch(leaves: Any, axes: Any, *, structure: Any, order: int, **_: Any) -> A
         leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
     )
     if size == 0 or any(axis is not None for axis in axes[:held]):
-        each = partial(_compute, structure=structure, order=order, reversible=True)
-        return jax.vmap(each, in_axes=tuple(axes))(*leaves), [0] * (order + 1)
+        each = partial(_plain_jet, structure=structure, order=order)
+        with as_when_bound(leaves[-1]):
+            return jax.vmap(each, in_axes=tuple(axes))(*leaves), [0] * (order + 1)
 
     parts = zip(leaves[held:], axes[held:], strict=True)
     queries = Points(*(batching.bdim_at_front(part, axis, size) for part, axis in parts))
-    return differentiable_jet(order, model, queries, layout_of(queries.rounded)), [0] * (order + 1)
+    with as_when_bound(leaves[-1]):
+        jet = differentiable_jet(order, model, queries, layout_of(queries.rounded))
+    return jet, [0] * (order + 1)
 
 
 _jet.def_impl(_compute)
@@ -100,3 +140,4 @@ _jet.def_abstract_eval(_shapes)
 mlir.register_lowering(_jet, _lower)
 ad.primitive_jvps[_jet] = _jvp
 batching.primitive_batchers[_jet] = _batch
+support_taylor_mode(_jet)

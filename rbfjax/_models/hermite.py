@@ -41,7 +41,7 @@ class Hermite(Wrapper):
             zero = jnp.zeros(self.dimension, queries.rounded.dtype)
             slopes += (jax.jacfwd(lambda shift: dipoles(shift, 2)[2])(zero),)
         divergence = tuple(
-            -term.reshape(len(term), -1, self.dimension, *term.shape[2:]).trace(axis1=2, axis2=3)
+            -term.reshape(term.shape[0], -1, self.dimension, *term.shape[2:]).trace(0, 2, 3)
             for term in slopes
         )
         return add_jets(self.inner._jet(queries, order, reversible), divergence)

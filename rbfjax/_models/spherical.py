@@ -14,6 +14,7 @@ from rbfjax._models.model import Model
 from rbfjax._models.wrapper import Wrapper
 from rbfjax._numerics.jets import Jet, jet_by_autodiff
 from rbfjax._numerics.points import HIGHEST, Points
+from rbfjax._numerics.undefined import undefined_where
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +33,9 @@ class Spherical(Wrapper):
         return np.array([-180.0, -90.0, 180.0, 90.0])
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
-        place = jet_by_autodiff(on_sphere, queries.minus(0), order)
+        degrees = queries.minus(0)
+        is_beyond = abs(degrees[:, 1]) > 90
+        place = jet_by_autodiff(on_sphere, jnp.where(is_beyond[:, None], 0, degrees), order)
         inner = self.inner._jet(Points(place[0]), order, reversible)
 
         def contract(rule: str, *terms: Any) -> Any:
@@ -44,7 +47,7 @@ class Spherical(Wrapper):
         if order >= 2:
             bend = contract("ncij,nia,njb->ncab", inner[2], place[1], place[1])
             jet.append(bend + contract("nci,niab->ncab", inner[1], place[2]))
-        return tuple(jet)
+        return tuple(undefined_where(is_beyond, term) for term in jet)
 
     def _placed(self) -> Self:
         return replace(self, inner=self.inner._placed())

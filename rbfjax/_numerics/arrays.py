@@ -1,12 +1,14 @@
 """Turning what users pass into arrays, with errors that name the argument and the row."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import Points, is_traced
+
+Tree = TypeVar("Tree")
 
 
 def as_array(
@@ -100,3 +102,22 @@ def working_dtype(*arrays: Any) -> np.dtype:
 def in_precision(array: Any, dtype: Any) -> Any:
     """A real or complex array at the precision of the real `dtype`."""
     return array.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(array) else dtype)
+
+
+def in_one_precision(model: Tree, queries: Points) -> tuple[Tree, Points]:
+    """Both in the widest precision of any of their floating-point leaves."""
+
+    def is_float(leaf: Any) -> bool:
+        return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves((model, queries)) if is_float(leaf)]
+    if len({jnp.finfo(kind.dtype).dtype for kind in types}) == 1:
+        return model, queries
+    is_wide = any(jnp.finfo(kind.dtype).bits == 64 and not kind.weak_type for kind in types)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_wide else np.float32)
+    if queries.residue is not None and queries.rounded.dtype != dtype:
+        queries = Points(queries.rounded.astype(dtype) + queries.residue.astype(dtype))
+    return jax.tree.map(
+        lambda leaf: in_precision(jnp.asarray(leaf), dtype) if is_float(leaf) else leaf,
+        (model, queries),
+    )

@@ -117,7 +117,8 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     """`function` of each item, for untraced work. The first runs alone, and so compiles."""
     count = min(count_cores(), _MOST_THREADS, len(items) - 1)
     # Devices that exchange results must be given their programs in one order.
-    if count < 2 or count_devices() > 1 or jax.default_backend() != "cpu":
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    if count < 2 or has_mesh or jax.default_backend() != "cpu":
         return [function(item) for item in tracked(items)]
     settings = jax.config.values  # JAX keeps these apart for each thread.
     with ThreadPoolExecutor(count) as pool:

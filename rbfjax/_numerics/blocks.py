@@ -14,6 +14,8 @@ from rbfjax._numerics.rows import count_rows, into_blocks, out_of_blocks
 # Array elements in a block: what fits a processor's cache, and what keeps an accelerator busy.
 CPU_BLOCK = 2**18
 ACCELERATOR_BLOCK = 2**25
+# An exported program pads even one row to a block, so cheap rows must not make that huge.
+_LEAST_OPEN_COST = 256
 
 
 def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
@@ -22,17 +24,30 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
     Reverse mode computes each block again, so its memory is bounded too.
     """
     total = count_rows(rows)
+    is_open = jax.export.is_symbolic_dim(total)
 
     def run(budget: int, rows: Any) -> Any:
         size = max(1, budget // max(cost, 1))
-        if total <= size:
+        if not is_open and total <= size:
             return function(rows)
-        results = lax.map(jax.checkpoint(function, prevent_cse=False), into_blocks(rows, size))
-        return out_of_blocks(results, total)
+        each = partial(lax.map, jax.checkpoint(function, prevent_cse=False))
+        if is_open:
+            return _over_open_count(each, rows, min(size, budget // _LEAST_OPEN_COST))
+        return out_of_blocks(each(into_blocks(rows, size)), total)
 
-    if total * cost <= CPU_BLOCK:
+    if not is_open and total * cost <= CPU_BLOCK:
         return function(rows)
     return with_budget(run, rows)
+
+
+def _over_open_count(each: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """By indexing, since JAX cannot prove that padding a symbolic count makes it no smaller."""
+    total = count_rows(rows)
+    count = (total + size - 1) // size
+    index = jnp.arange(count * size).reshape(count, size)
+    results = each(jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), rows))
+    places = jnp.divmod(jnp.arange(total), size)
+    return jax.tree.map(lambda leaf: leaf[places], results)
 
 
 def sum_blocks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, size: int) -> Any:

@@ -1,6 +1,7 @@
 """`jax.jit`, with the compiler settings that suit our work on a CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache, wraps
 from typing import Any, Literal
 
@@ -30,12 +31,28 @@ def is_transforming() -> bool:
     return get_opaque_trace_state() != _UNTRANSFORMED
 
 
+@contextmanager
+def _usual_promotion() -> Iterator[None]:
+    """Users forbid broadcasting and mixed dtypes to check their own code, not ours."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
+def as_when_bound(operand: Any) -> Iterator[None]:
+    """For a primitive's rules, which JAX may apply after the user has left `jax.enable_x64`."""
+    is_wide = operand.dtype in ("float64", "complex128")
+    with jax.enable_x64(True) if is_wide else nullcontext(), _usual_promotion():
+        yield
+
+
 def tuned_jit(
     *static_argnames: str, work: Work = "sums"
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function, with our settings when it is the outermost, as JAX requires."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        function = _usual_promotion()(function)
         nested = jax.jit(function, static_argnames=static_argnames)
 
         @cache  # Made on first use, since asking for the backend starts it.

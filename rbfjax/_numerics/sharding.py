@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from rbfjax._numerics.compile import is_transforming
 from rbfjax._numerics.points import is_traced
+
+Tree = TypeVar("Tree")
 
 
 class Layout(NamedTuple):
@@ -48,6 +50,21 @@ def on_each_shard(function: Callable[[Any, Any], Any], layout: Layout | None) ->
         out_specs=layout.spec,
         check_vma=False,
     )
+
+
+def varying_alike(tree: Tree, *others: object) -> Tree:
+    """Inside `shard_map`, each leaf marked as differing between devices wherever any of all does.
+
+    JAX's own operations do this unasked. The way back, it sums the gradient of what was shared.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(leaf: Array) -> frozenset[str]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), tree)
 
 
 def count_devices() -> int:

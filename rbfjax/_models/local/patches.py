@@ -118,7 +118,8 @@ class Local(Model):
 
     def _derivative(self, points: Any, order: int) -> Array:
         batch = points.shape[:-1]
-        if math.prod(batch) < _LEAST_QUERIES_FOR_CHUNKS or not self._can_chunk(points):
+        is_few = is_traced(points) or math.prod(batch) < _LEAST_QUERIES_FOR_CHUNKS
+        if is_few or not self._can_chunk(points):
             return super()._derivative(points, order)
         columns = self._in_chunks(np.asarray(points).reshape(-1, self.dimension), order)
         columns = columns.reshape(batch + columns.shape[1:])

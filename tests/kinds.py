@@ -1,0 +1,40 @@
+"""A small model of each kind, all defined on the unit square."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from surfaces import V, X, wave
+
+import rbfjax
+
+SLOPES = np.stack([3 * np.cos(3 * X[:, 0]), -2 * np.sin(2 * X[:, 1])], axis=1)
+
+
+def _local():
+    points = np.random.default_rng(0).random((2500, 2))
+    return rbfjax.fit(points, wave(points), method="local")
+
+
+def _terrain():
+    axis = np.linspace(0, 1, 9)
+    heights = wave(np.stack(np.meshgrid(axis, axis), axis=-1))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tile")
+        rbfjax.terrain.compress(rbfjax.terrain.Raster(heights, axis, axis), path, max_error=0.01)
+        return rbfjax.load(path)
+
+
+KINDS = {
+    "dense": lambda: rbfjax.fit(X, V),
+    "local": _local,
+    "hermite": lambda: rbfjax.fit_hermite(X[:8], V[:8], SLOPES[:8]),
+    "spherical": lambda: rbfjax.fit_sphere((X - 0.5) * (360, 180), V),
+    "terrain": _terrain,
+}
+
+
+@cache
+def model_of(kind):
+    return KINDS[kind]()
