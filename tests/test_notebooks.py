@@ -15,6 +15,7 @@ import warnings
 
 warnings.simplefilter("error", UserWarning)
 warnings.simplefilter("error", RuntimeWarning)
+warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's count as UserWarnings too.
 """
 
 # For the end of a cell tagged "parameters": timings mean nothing here, so keep them short.

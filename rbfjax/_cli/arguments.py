@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Collection
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from rbfjax._cli.commands.compress import compress
 from rbfjax._cli.commands.demo import demo
@@ -18,6 +18,8 @@ from rbfjax._cli.text import complain
 from rbfjax._files.tables.lidar import ALL_CLASSES
 from rbfjax._kernels.radial import KERNELS
 from rbfjax._numerics.options import METHODS
+
+_Add = Callable[..., argparse.Action]  # A parser's add_argument.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"rbfjax {version('rbfjax')}")
     commands = top.add_subparsers(title="commands", required=True)
 
-    def command(name: str, run: Callable[..., None], summary: str) -> Callable[..., Any]:
+    def command(name: str, run: Callable[[argparse.Namespace], None], summary: str) -> _Add:
         # An abbreviation that works today would break when an option is added.
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(run=run)
@@ -78,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _fit_options(add: Callable[..., Any]) -> None:
+def _fit_options(add: _Add) -> None:
     add("input", metavar="INPUT", help="a table, a point cloud, a raster, or - for standard input")
     add("-o", "--output", metavar="MODEL", required=True)
     add(
@@ -115,7 +117,7 @@ def _fit_options(add: Callable[..., Any]) -> None:
     add("--plot", metavar="PNG", help="draw the data, the fit and the error")
 
 
-def _table_options(add: Callable[..., Any]) -> None:
+def _table_options(add: _Add) -> None:
     add("--sheet", metavar="NAME", help="of an Excel workbook (default: the one with the points)")
     add(
         "--classes",
@@ -151,7 +153,7 @@ def _numbers(read: Callable[[str], float]) -> Callable[[str], list[float]]:
     return lambda text: [read(part) for part in text.split(",")]
 
 
-def _or_auto(read: Callable[[str], Any]) -> Callable[[str], Any]:
+def _or_auto(read: Callable[[str], object]) -> Callable[[str], object]:
     return lambda text: text if text == "auto" else read(text)
 
 

@@ -24,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _own_the_process()
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("default", UserWarning)
+        # Some libraries' notices to each other are of both kinds, and are nothing to the user.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = lambda message, *_, **__: complain("warning", _as_options(message))
         try:
