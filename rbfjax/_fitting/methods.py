@@ -12,7 +12,7 @@ import numpy as np
 from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.iterative import fit_iterative, why_not_iterative
 from rbfjax._fitting.least_squares import fit_least_squares
-from rbfjax._fitting.local.levels import fit_local, why_not_local
+from rbfjax._fitting.local.fit import fit_local, why_not_local
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.room import has_room, require_room

@@ -21,6 +21,9 @@ _CHANCE_OF_A_PAIR = 1e-3
 # Down to this share, a pair does no harm unless this many times steeper than the points around.
 _ALWAYS_MERGED = 1e-6
 _STEEPEST = 30
+# Pairs that are offsets on purpose are this many at least, and this parallel to those nearby.
+_LEAST_OFFSETS = 12
+_ALIKE = 0.7
 # Values agree if they differ by less than this share of their range.
 _AGREEMENT = 1e-6
 
@@ -120,6 +123,9 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
         return np.concatenate(pairs, axis=1)
 
     links = links_by(_CHANCE_OF_A_PAIR / count, values)
+    if links.size and _are_offsets(points, values, links):
+        lengths = np.linalg.norm(points[links[0]] - points[links[1]], axis=1)
+        links = links[:, lengths < np.median(lengths) / _STEEPEST]
     if links.size == 0:
         return np.arange(count)
     if len(np.unique(links)) > max(10, count / 10):
@@ -130,6 +136,30 @@ def _label_near_repeats(points: np.ndarray, values: np.ndarray | None) -> np.nda
 
     graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def _are_offsets(points: np.ndarray, values: np.ndarray | None, pairs: np.ndarray) -> bool:
+    """Whether close pairs (2, m) were laid to give slopes, as they are just off a surface.
+
+    Then the step from one point to the other is much like that of the pairs nearby, and so is the
+    change in value. A survey that comes back to its stations misses them every which way.
+    """
+    pairs = pairs[:, np.unique(pairs.min(0), return_index=True)[1]]
+    steps = points[pairs[1]] - points[pairs[0]]
+    lengths = np.linalg.norm(steps, axis=1)
+    if len(steps) < _LEAST_OFFSETS or np.median(lengths) <= _ALWAYS_MERGED * np.ptp(points) / 10:
+        return False
+    # The very nearest pairs may share a point with this one.
+    nearby = search_tree(points[pairs[0]]).query(points[pairs[0]], [4, 5, 6])[1]
+    cosines = np.einsum("md,mkd->mk", steps, steps[nearby]) / (lengths[:, None] * lengths[nearby])
+    is_alike = abs(cosines) > _ALIKE
+    if values is None:
+        is_alike &= abs(np.log(lengths[:, None] / lengths[nearby])) < 1
+        return bool(is_alike.mean() > 0.75) and points.shape[1] > 1
+    slopes = (values[pairs[1]] - values[pairs[0]]) / lengths[:, None]
+    changes = np.linalg.norm(slopes[:, None] - np.sign(cosines)[..., None] * slopes[nearby], axis=2)
+    is_alike &= changes <= np.linalg.norm(slopes, axis=1)[:, None] / 2
+    return bool(is_alike.mean() > 0.5)
 
 
 def merge_groups(problem: Problem, groups: np.ndarray) -> Problem:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     True
     """
 
+    APPROXIMATE = -1
     OK = 0
     DEGENERATE = 1
     TRUNCATED = 2
@@ -35,6 +36,11 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
+    Status.APPROXIMATE: (
+        "the local fit may stray from the global one by over 3% of the values' range in the gaps "
+        "between crowds of points; add smoothing if the values are noisy, or use method='dense' "
+        "in float64"
+    ),
     Status.OK: "the fit succeeded",
     Status.DEGENERATE: (
         "the points do not determine the polynomial (they are too few, or lie on a line, a plane "

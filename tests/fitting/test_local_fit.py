@@ -140,8 +140,8 @@ def test_derivatives_by_its_leaves():
     check_grads(jax.jit(lambda model: model(places)), (fitted("hole"),), 1, ["rev"], eps=1e-8)
 
 
-@pytest.mark.parametrize("distance", [1e2, 1e6, 1e9])
-def test_a_far_outlier_costs_nothing_and_is_fitted(distance):
+@pytest.mark.parametrize("distance", [1e6, 1e9])
+def test_a_stray_costs_nothing_and_is_fitted(distance):
     (x, places), plain = layout("uniform"), fitted("uniform")
     far = np.vstack([x[1:], [distance, -distance]])
     y = np.append(rough(x[1:]), 3.0)

@@ -29,7 +29,7 @@ def dense():
 
 def local():
     # A small top level leaves work for the patches.
-    with mock.patch.multiple(top, MOST_TOP_POINTS=20, _SPREAD_POINTS=15):
+    with mock.patch.multiple(top, MOST_TOP_POINTS=20, USUAL_TOP_POINTS=20):
         model = rbfjax.fit(X, Y, method="local", scale=(1, 2))
     assert model.depth > 1
     return model

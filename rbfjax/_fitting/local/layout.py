@@ -1,12 +1,14 @@
 """From a plan to the arrays of a local model whose patches are yet to be fitted."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from rbfjax._fitting.local.ordering import principal_frame
 from rbfjax._fitting.local.plan import PATCH_SIZES, Level, guard_directions
+from rbfjax._fitting.local.top import USUAL_TOP_POINTS
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import find_kernel
@@ -14,11 +16,13 @@ from rbfjax._models.dense import Dense
 from rbfjax._models.local import simplex
 from rbfjax._models.local.lookup import build_table
 from rbfjax._models.local.patches import Local, Patches
-from rbfjax._numerics.points import Points
+from rbfjax._numerics.points import Points, place
+from rbfjax._numerics.rows import pad_rows, size_class
+
+Tree = TypeVar("Tree")
 
 # Points to a patch when they are spread evenly, by dimension, with some patches to spare.
 _POINTS_TO_A_PATCH = {1: 2.5, 2: 5.0, 3: 10.0}
-_LEVELS_IN_A_STEP = 8
 
 
 class Frame(NamedTuple):
@@ -39,12 +43,34 @@ class Frame(NamedTuple):
         origin = problem.x[nearest] + (centre - stretched[nearest]) @ scale.T
         return cls((stretched - centre) @ axes.T, origin, axes, axes @ scale.T)
 
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """Points of this frame, in the data's coordinates."""
+        return self.origin + points @ self.back
+
+    def with_places(self, places: np.ndarray) -> "Frame":
+        more = (places - self.origin) @ np.linalg.inv(self.back)
+        return self._replace(points=np.vstack([self.points, more]))
+
+
+def on_device(tree: Tree) -> Tree:
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
+    )
+
+
+def padded_top(top: Dense) -> Dense:
+    """With spare centres of no weight, so that all layouts share their programs."""
+    size = size_class(len(top.centers), 4, least=USUAL_TOP_POINTS)
+    centers, residue = pad_rows((top.centers, top.residue), size)
+    weights = pad_rows(top.weights, size, "constant")
+    return replace(top, centers=centers, residue=residue, weights=weights, smoothing=None)
+
 
 def lay_out(
     top: Dense,
     given: Problem,
     epsilon: Any,
-    points: Points,
+    x: np.ndarray,
     frame: Frame,
     levels: list[Level],
     degree: int,
@@ -53,9 +79,9 @@ def lay_out(
     dtype, dimension = given.dtype, len(frame.origin)
     columns = np.prod(top.output_shape, dtype=int) * (2 if top.dtype.kind == "c" else 1)
     count = sum(len(level.nodes) for level in levels)
-    capacity = int(len(given.x) / _POINTS_TO_A_PATCH[dimension]) + 256 if levels else 1
-    while capacity < count:
-        capacity += capacity // 2
+    usual = int(len(given.x) / _POINTS_TO_A_PATCH[dimension])
+    capacity = _capacity(max(count, usual)) if levels else 1
+    points = place(x, dtype)
 
     def placed(coordinates: np.ndarray) -> Any:
         split = Points.split(coordinates, dtype)
@@ -66,12 +92,12 @@ def lay_out(
     centers = np.zeros((capacity, dimension, PATCH_SIZES[dimension]), dtype)
     for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
         keys[rows, 0], keys[rows, 1:] = depth + 1, level.nodes
-        anchors[rows] = frame.origin + level.positions @ frame.back
+        anchors[rows] = frame.places(level.positions)
         standalone[rows] = level.standalone
         _place_centers(centers[rows], level, points, placed(anchors[rows]), frame)
     slots, seed = build_table(keys[:count], capacity)
 
-    radii = np.ones((len(levels) // _LEVELS_IN_A_STEP + 1) * _LEVELS_IN_A_STEP)
+    radii = np.ones(8 if len(levels) <= 8 else size_class(len(levels), least=32))
     radii[: len(levels)] = [level.radius for level in levels]
     has_shape = find_kernel(given.kernel).power is None
     anchors, origin = placed(anchors), Points.split(frame.origin, dtype)
@@ -98,6 +124,10 @@ def lay_out(
         "code": top.code,
     }
     return Local(top, Patches(**patches), **jax.tree.map(lambda leaf: leaf.astype(dtype), rest))
+
+
+def _capacity(patches: int) -> int:
+    return size_class(patches, 1 if patches < 2**16 else 4, least=2048)
 
 
 def rows_of(levels: list[Level]) -> list[slice]:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbfjax._fitting.local.ordering import Cells, coarse_to_fine
+from rbfjax._fitting.local.ordering import Cells, pack
 from rbfjax._fitting.local.top import choose_top
+from rbfjax._host.progress import reached
 from rbfjax._models.local import simplex
 from rbfjax._numerics.neighbours import search_tree, workers_for
 
@@ -24,6 +25,10 @@ _REACH = 2.5
 _WIDEST_GAP = 0.6
 # and the closest spacing that it could admit.
 _FINEST_SPACING = 1 / 32
+# Points that are closer than that still enter, if they are this few.
+_MOST_IN_A_KNOT = 7
+# The largest patch radius, in gaps between the top's points.
+_COARSEST = 14
 # How full the typical ball is at the level that takes most points. Chance seldom then fills one.
 _TYPICAL_FULLNESS = 0.55
 
@@ -57,40 +62,42 @@ def guard_directions(dimension: int) -> np.ndarray:
 
 
 def plan_levels(
-    points: np.ndarray, degree: int, least_top_gap: float, dtype: np.dtype
+    points: np.ndarray, cells: Cells, degree: int, least_top_gap: float, dtype: np.dtype
 ) -> tuple[np.ndarray, list[Level]]:
     """The top's rows, and the levels from coarse to fine, for distinct centred points (n, d).
 
     `least_top_gap` is a share of the points' radius.
     """
-    cells = Cells.over(points)
-    order, spacings = coarse_to_fine(points, cells)
-    points, is_outlier = points[order], cells.is_outlier[order]
-    bulk = np.flatnonzero(~is_outlier)
-    chosen, gap = choose_top(points[bulk], least_top_gap * cells.radius)
+    order, spacings = cells.coarse_to_fine()
+    points = points[order]
+    is_stray = np.arange(len(points)) >= len(cells.curve)
+    chosen, gap = choose_top(points[~is_stray], least_top_gap * cells.radius)
     is_held = np.zeros(len(points), bool)
-    is_held[bulk[chosen]] = True
+    is_held[chosen] = True
     top = order[is_held]
     if is_held.all():
         return top, []
 
     distances = np.linalg.norm(points, axis=1)
-    coarsest = min(12 * gap, cells.radius)
     usual = _usual_radius(points)
-    highest = max(coarsest, distances[is_outlier].max(initial=0) / 8)
+    coarsest = min(_COARSEST * gap, cells.radius)
+    highest = max(coarsest, distances[is_stray].max(initial=0) / 8)
     radius = usual * 2 ** np.floor(np.log2(highest / usual))
     live, levels = np.arange(len(points)), []
     while not is_held.all():
         live = _near_the_unheld(points, distances, live, is_held, radius)
         if radius > coarsest:
-            # Outliers get patches so large that their nodes' numbers stay small.
-            may_enter = is_outlier[live] & (distances[live] > 6 * radius)
+            # Strays get patches so large that their nodes' numbers stay small.
+            may_enter = is_stray[live] & (distances[live] > 6 * radius)
         else:
-            # Passing over crowded points saves time at coarse levels. At the last it would leave
-            # every close pair to a level of its own.
+            # Passing over crowded points saves time at coarse levels. A close pair does enter,
+            # since the slope that it gives carries as far as the next points.
             closest = radius * _FINEST_SPACING
             may_enter = spacings[live] >= closest
-            may_enter |= may_enter.mean() > 0.7 or closest < cells.finest
+            if may_enter.mean() > 0.7 or closest < cells.finest:
+                may_enter[:] = True
+            else:
+                may_enter |= cells.populations(closest)[order[live]] <= _MOST_IN_A_KNOT
         taking = np.concatenate([live[is_held[live]], live[~is_held[live] & may_enter]])
         if not is_held[taking].all():
             _require_resolution(distances[taking].max() / radius, dtype)
@@ -99,6 +106,7 @@ def plan_levels(
                 levels.append(level[0])
                 is_held[taking[level[1]]] = True
         radius /= 2
+        reached(is_held.mean())
     return top, levels
 
 
@@ -144,7 +152,7 @@ def _plan_level(
     dimension = points.shape[1]
     skew, room = simplex.skew(dimension), _room(dimension)
     owners, nodes = _balls_over(points @ skew / radius)
-    numbers = _pack(nodes)
+    numbers = pack(nodes)
     by_node = np.argsort(numbers, kind="stable")
     owners, is_first = owners[by_node], np.append(True, np.diff(numbers[by_node]) != 0)
     starts, balls = np.flatnonzero(is_first), np.cumsum(is_first) - 1
@@ -195,17 +203,6 @@ def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         owners.append((owner + start).astype(np.int32))
         nodes.append(around.take(corner * block.shape[1] + owner, axis=1))
     return np.concatenate(owners), np.concatenate(nodes, axis=1).T
-
-
-def _pack(nodes: np.ndarray) -> np.ndarray:
-    """One whole number for each distinct row, in the narrowest type, which sorts fastest."""
-    packed = np.zeros(len(nodes), np.int64)
-    for column in nodes.T:
-        column = column.astype(np.int64) - column.min()
-        if int(packed.max()) * int(column.max() + 1) >= 2**62:
-            packed = np.unique(packed, return_inverse=True)[1]
-        packed = packed * (column.max() + 1) + column
-    return packed.astype(np.min_scalar_type(packed.max()))
 
 
 def _surround(offsets: np.ndarray, degree: int) -> np.ndarray:

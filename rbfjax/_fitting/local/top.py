@@ -1,43 +1,58 @@
-"""Choosing the few points whose dense fit carries the surface across the widest gaps."""
+"""The few points whose dense fit lies under all the patches."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rbfjax._numerics.neighbours import search_tree
+from rbfjax._fitting.problem import Problem
+from rbfjax._fitting.spacing import gentlest_epsilon, is_scale_free
+from rbfjax._kernels.radial import find_kernel
 
-MOST_TOP_POINTS = 1200
-# This many are spread evenly. The rest go first to the rims of holes, whose slopes decide the fill.
-_SPREAD_POINTS = 700
-_CANDIDATES = 8000
-_RIM_POINTS_FOR_A_PROBE = 24
+# The top takes all the points up to the first count, and otherwise the second.
+MOST_TOP_POINTS = 1536
+USUAL_TOP_POINTS = 1024
+_CANDIDATES = 4000
+# The relative error that rounding may leave in a dense solve.
+_ACCURACY = 1e-3
+# Between the top's points, as a share of their radius: in general, and if it can take them all.
+_LEAST_GAP = 4e-3
+_LEAST_GAP_OF_A_WHOLE_FIT = 1e-6
+
+
+def resolution(problem: Problem, dtype: Any) -> float:
+    """The finest detail that a dense fit holds, as a share of its points' radius."""
+    power = max(find_kernel(problem.kernel).power or 0, 2)
+    return float(np.finfo(dtype).eps / _ACCURACY) ** (1 / power)
+
+
+def least_top_gap(problem: Problem, *, is_whole: bool) -> float:
+    """How close the top's points may be, as a share of their radius, for its solve to hold.
+
+    For all but the smoothest kernels it is the same in both precisions.
+    """
+    common = _LEAST_GAP_OF_A_WHOLE_FIT if is_whole else _LEAST_GAP
+    is_smooth = (find_kernel(problem.kernel).power or 0) > 2
+    return max(common, resolution(problem, problem.dtype)) if is_smooth else common
 
 
 def choose_top(points: np.ndarray, least_gap: float) -> tuple[np.ndarray, float]:
-    """Rows of points that are given coarse to fine, and the spacing of those spread evenly."""
-    points = points[:_CANDIDATES]
-    axes = np.ascontiguousarray(points.T)
-    squares, chosen = np.full(len(points), np.inf), list[int]()
-
-    def add_farthest(is_allowed: np.ndarray | bool, most: int) -> None:
-        while len(chosen) < most:
-            scores = squares if is_allowed is True else np.where(is_allowed, squares, 0)
-            farthest = scores.max()
-            if farthest <= least_gap**2:
-                return
-            # Of points that tie, as on a grid, take the first, not the one that rounding favours.
-            chosen.append(int((scores >= farthest * (1 - 1e-7)).argmax()))
-            np.minimum(squares, sum((axis - axis[chosen[-1]]) ** 2 for axis in axes), out=squares)
-
-    add_farthest(True, _SPREAD_POINTS)
-    gap = max(float(squares.max()) ** 0.5, least_gap)
-    if gap > least_gap:
-        add_farthest(_is_on_a_rim(points, points[chosen], gap), MOST_TOP_POINTS)
-        add_farthest(True, MOST_TOP_POINTS)
-    return np.array(chosen), gap
+    """Evenly spread rows of points that are given coarse to fine, and the gap between them."""
+    most = len(points) if len(points) <= MOST_TOP_POINTS else USUAL_TOP_POINTS
+    axes = np.ascontiguousarray(points[:_CANDIDATES].T)
+    squares, chosen = np.full(axes.shape[1], np.inf), list[int]()
+    while (farthest := squares.max()) > least_gap**2 and len(chosen) < most:
+        # Of points that tie, as on a grid, take the first, not the one that rounding favours.
+        chosen.append(int((squares >= farthest * (1 - 1e-7)).argmax()))
+        offsets = axes - axes[:, chosen[-1], None]
+        np.minimum(squares, np.einsum("dn,dn->n", offsets, offsets), out=squares)
+    return np.array(chosen), max(float(farthest) ** 0.5, least_gap)
 
 
-def _is_on_a_rim(points: np.ndarray, spread: np.ndarray, gap: float) -> np.ndarray:
-    # Places between pairs of points lie within the hull, where a gap is a hole.
-    probes = np.vstack([(spread + np.roll(spread, shift, axis=0)) / 2 for shift in range(1, 6)])
-    depths, nearest = search_tree(points).query(probes, _RIM_POINTS_FOR_A_PROBE)
-    is_deep = depths[:, 0] > max(2 * gap, depths[:, 0].max() / 4)
-    return np.bincount(nearest[is_deep].ravel(), minlength=len(points)) > 0
+def gently(problem: Problem, epsilon: Any) -> tuple[Problem, Any]:
+    """The same fit, with the epsilon that keeps a scale-free kernel's rounding small."""
+    if not is_scale_free(problem):
+        return problem, epsilon
+    gentlest = gentlest_epsilon(problem.stretched(problem.x))
+    smoothing = problem.smoothing * (gentlest / epsilon) ** find_kernel(problem.kernel).power
+    return replace(problem, smoothing=smoothing), gentlest

@@ -21,13 +21,14 @@ from jax import Array, lax
 from rbfjax._kernels.pairs import radial_jet, stretch_axes
 from rbfjax._kernels.polynomial import polynomial_jet
 from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._models.dense import Dense
 from rbfjax._models.local import simplex
 from rbfjax._models.local.lookup import find_rows, whole
 from rbfjax._models.model import Model
 from rbfjax._models.status import read_status
 from rbfjax._numerics.arrays import working_dtype
-from rbfjax._numerics.batches import in_batches
+from rbfjax._numerics.batches import compiled_in_batches, in_batches
 from rbfjax._numerics.blocks import map_blocks, update_rows
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.compile import is_transforming, tuned_jit
@@ -40,6 +41,7 @@ from rbfjax._numerics.sharding import count_devices, layout_of
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
 _SUMS_IN_A_BLOCK = 16
 _CHUNK = 2**15
+_QUERIES_IN_A_BATCH = 2048
 _LEAST_QUERIES_FOR_CHUNKS = 2048
 
 
@@ -125,6 +127,13 @@ class Local(Model):
         columns = columns.reshape(batch + columns.shape[1:])
         values = from_columns(columns, self.output_shape, self.dtype.kind == "c", axis=len(batch))
         return jax.device_put(values)
+
+    def columns_at(self, points: np.ndarray) -> Any:
+        """Real columns of values at points (n, d), by programs that serve any n."""
+        if self._can_chunk(points):
+            return self._in_chunks(points, order=0)
+        queries = Points.split(points, self.origin.dtype)
+        return compiled_in_batches(_columns, (), self, queries, _QUERIES_IN_A_BATCH)
 
     def _can_chunk(self, points: Any) -> bool:
         """Whether this is a plain call on a CPU, where going through the host costs nothing."""
@@ -268,6 +277,10 @@ def _chunk_derivative(model: Local, queries: Points, count: Array, order: int) -
     is_wanted = jnp.arange(_CHUNK)[:, None] < count
     with lowering_for("cpu"):
         return model._block_jet(queries, order, False, is_wanted)[order]
+
+
+def _columns(model: Local, queries: Points) -> Array:
+    return differentiable_jet(0, model, queries)[0]
 
 
 def _turn(points: Array, matrix: Array) -> list[Any]:
