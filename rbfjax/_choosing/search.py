@@ -100,7 +100,7 @@ def fit_with_care(
     model = fit(problem, epsilon)
     has_width = "epsilon" in asked and find_kernel(problem.kernel).reach is not None
     for _ in range(_MOST_RETREATS if has_width or "smoothing" in asked else 0):
-        if is_traced(model) or model.status != Status.INACCURATE:
+        if is_traced(model) or model.status not in (Status.INACCURATE, Status.UNCONVERGED):
             break
         if has_width:
             epsilon = epsilon * 1.5

@@ -14,7 +14,8 @@ from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.points import metric_of, stretch
 
-_POINTS_IN_A_SUBSET = 256
+# In up to three dimensions, and in more. Larger ones chose no better, at the cube of the cost.
+_POINTS_IN_A_SUBSET = (128, 256)
 _MOST_SUBSETS = 12
 
 
@@ -77,7 +78,7 @@ def choose_subsets(
     The values are divided by `units`.
     """
     count, crowds = len(places.counts), places.crowds()
-    parts = [np.arange(count)] if count <= most_points else _neighbourhoods(places, crowds)
+    parts = [np.arange(count)] if count <= most_points else _neighbourhoods(places, crowds, degree)
     return [Subset.of(places, rows, crowds, degree, units) for rows in parts]
 
 
@@ -89,10 +90,11 @@ def _polynomials(problem: Problem, points: np.ndarray, degree: int) -> np.ndarra
     return np.asarray(monomials(stretched, degree) @ orthonormalizer(stretched, degree, blur))
 
 
-def _neighbourhoods(places: Places, crowds: np.ndarray) -> list[np.ndarray]:
+def _neighbourhoods(places: Places, crowds: np.ndarray, degree: int) -> list[np.ndarray]:
     """The nearest points to a few seeds. A random sample would be sparser than the data."""
     points, order = places.canonical()
-    random, size = np.random.default_rng(0), _POINTS_IN_A_SUBSET
+    random, dimension = np.random.default_rng(0), points.shape[1]
+    size = max(_POINTS_IN_A_SUBSET[dimension > 3], 2 * count_terms(dimension, degree))
 
     def among(rows: np.ndarray, most: int) -> list[np.ndarray]:
         if len(rows) <= size:
@@ -107,6 +109,6 @@ def _neighbourhoods(places: Places, crowds: np.ndarray) -> list[np.ndarray]:
 
     # Seeds fall where the points are, so the region around a crowd needs subsets of its own.
     thinned = order[np.sort(np.unique(crowds[order], return_index=True)[1])]
-    is_crowded = size // 8 <= len(thinned) < len(order) / 2
+    is_crowded = max(size // 8, 2 * count_terms(dimension, degree)) <= len(thinned) < len(order) / 2
     regional = among(thinned, _MOST_SUBSETS // 3) if is_crowded else []
     return regional + among(order, _MOST_SUBSETS - len(regional))

@@ -50,12 +50,13 @@ def validation_map(
     The result has `.epsilon`, `.smoothing`, `.error` (e, s) and `.best`. Either list defaults to a
     wide range. Each epsilon costs one eigendecomposition, and smoothing is swept from that.
     `score` and the other options are as in `fit`. Repeats of a point are left out together, and
-    above 2,000 points the error is that within sample neighbourhoods.
+    above 2,000 points the error is that within sample neighbourhoods. The error is NaN where the
+    working precision could not make the fit, so float32 leaves more of the map blank.
 
     >>> x = np.linspace(0, 3, 12)
-    >>> errors = validation_map(x, np.sin(x), kernel="gaussian", epsilon=[1, 9], smoothing=[0, 1])
+    >>> errors = validation_map(x, np.sin(x), kernel="gaussian", epsilon=[2, 9], smoothing=[0, 1])
     >>> errors.best
-    {'epsilon': 1.0, 'smoothing': 0.0}
+    {'epsilon': 2.0, 'smoothing': 0.0}
     """
     problem = pose(x, y, kernel=kernel, degree=degree, scale=scale, missing=missing)
     require_concrete("validation_map", problem, epsilon, smoothing)
