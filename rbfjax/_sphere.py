@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
 from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.polynomial import exponents
 from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
@@ -37,8 +38,9 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
         options["centers"] = _as_places("centers", options["centers"])
     method = method_for(options.pop("method", "auto"), options.get("where"))
     fit_with = partial(fit_problem, centers=options.get("centers"), method=method)
-    problem, epsilon = settle(points, y, **options)
-    inner = fit_with_care(fit_with, problem, epsilon, automatic(options))
+    with progress_bar("fitting", show=options.pop("progress", False)):
+        problem, epsilon = settle(points, y, **options)
+        inner = fit_with_care(fit_with, problem, epsilon, automatic(options))
     is_degenerate = not is_traced(points, inner) and inner.status == Status.DEGENERATE
     if is_degenerate and _span_the_sphere(problem.x, inner.degree):
         inner = replace(inner, code=jnp.zeros_like(inner.code))

@@ -224,6 +224,14 @@ def test_a_header_does_not_change_the_fit_but_a_crs_does(run):
         assert (1 if scale is None else scale[0] / scale[1]) == pytest.approx(stretch, rel=0.01)
 
 
+def test_a_terminal_gets_a_bar_for_each_stage(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    errors = run("fit points.csv -o m.rbf --kernel auto")[1] + run("grid m.rbf -o m.tif")[1]
+    for title in ("reading", "choosing", "fitting 40 points", "evaluating"):
+        assert re.search(rf"{title} +\d+%\|.*\| \[[\d:]+<[\d:]+\]", errors)
+    assert "\n" not in errors
+
+
 def test_huge_grid_is_refused(run):
     run("fit points.csv -o m.rbf")
     assert "limit" in run("grid m.rbf -o m.tif --cell 1e-9", status=1)[1]

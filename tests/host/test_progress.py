@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 
+import rbfjax
 from rbfjax._host import progress
 from rbfjax._host.progress import part, progress_bar, reached, stage, tracked
 from rbfjax._numerics.batches import on_threads
@@ -72,3 +73,14 @@ def test_work_goes_on_without_tqdm(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     with pytest.warns(UserWarning, match="pip install"), progress_bar("work", show=True):
         assert list(tracked("ab")) == ["a", "b"]
+
+
+@pytest.mark.parametrize("fit", [rbfjax.fit, rbfjax.fit_sphere])
+def test_a_fit_shows_its_choosing_only_on_request(fit, moves, capsys):
+    x = 50 * np.random.default_rng(0).random((30, 2))
+    y = np.sin(x / 20).sum(1)
+    quiet = fit(x, y, kernel="auto")
+    assert (moves, capsys.readouterr().err) == ([], "")
+    np.testing.assert_array_equal(fit(x, y, kernel="auto", progress=True)(x + 1), quiet(x + 1))
+    assert len([share for title, share in moves if title == "choosing" and share < 1]) >= 3
+    assert "fitting 100%" in capsys.readouterr().err

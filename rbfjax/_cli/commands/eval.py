@@ -12,16 +12,18 @@ from rbfjax._cli.text import printable
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.saving import read_model
 from rbfjax._files.tables import query_columns, read_table
-from rbfjax._host.progress import is_watched
+from rbfjax._host.progress import is_watched, progress_bar
 from rbfjax._numerics.batches import with_progress
 from rbfjax.terrain._ground import is_geographic
 
 
 def evaluate(options: argparse.Namespace) -> None:
     model, metadata = read_model(options.model)
-    table = read_table(options.points, sheet=options.sheet, classes=options.classes)
     dimension = model.dimension
-    points, _ = table.numbers(query_columns(table, options.columns, dimension, metadata.columns))
+    with progress_bar("reading", show=options.points != "-" and is_watched()):
+        table = read_table(options.points, sheet=options.sheet, classes=options.classes)
+        columns = query_columns(table, options.columns, dimension, metadata.columns)
+        points, _ = table.numbers(columns)
     queries = _within_reach(points, metadata)
     *axes, value = metadata.names(dimension)
     upper = np.triu_indices(dimension)
