@@ -15,7 +15,16 @@ Elementwise = Callable[[Array], Array]
 
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
+# (f - ln(1 + f)) / f² as a ratio, interpolated at Chebyshev nodes for 1 + f within √2 of 1.
+_LOG_ABOVE = (
+    *(0.5, 1.1666666663113756, 0.9538917184210497),
+    *(0.32185562505922183, 0.03985609695816965, 0.001063679187628938),
+)
+_LOG_BELOW = (
+    *(1.0, 2.999999999289466, 3.4077834363684816, 1.8155668747114333),
+    *(0.45286505858486265, 0.04508162094688192, 0.001063679187628938),
+)
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
@@ -32,11 +41,15 @@ def _power_of_two(exponent: Array) -> Array:
 
 
 def _series_log(x: Array) -> Array:
-    exponent = (lax.bitcast_convert_type(x, jnp.int64) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    power = _power_of_two(exponent)
-    z = (x - power) / (x + power)
-    series = _horner([2 / (2 * k + 1) for k in range(10)], z * z)
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + z * series
+    """Dividing last keeps it all in one loop, and AVX2 has no signed shift or cast in 64 bits."""
+    bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
+    biased = lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
+    f = x * _power_of_two(_EXPONENT_BIAS - biased) - 1
+    # The last bits of 2^52 count whole numbers.
+    counted = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64)
+    exponent = counted - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
+    shortfall = f * f * _horner(_LOG_ABOVE, f) / _horner(_LOG_BELOW, f)
+    return exponent * math.log(2) + f - shortfall
 
 
 def _series_exp(x: Array) -> Array:
