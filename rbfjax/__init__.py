@@ -8,6 +8,8 @@ from rbfjax._choosing.validation_map import validation_map
 from rbfjax._choosing.widths import estimate_width
 from rbfjax._files.saving import load, save
 from rbfjax._fit import fit
+from rbfjax._fitting.equations.fit import fit_equations
+from rbfjax._fitting.equations.stencils import stencils
 from rbfjax._fitting.grid.fit import fit_grid
 from rbfjax._fitting.hermite import fit_hermite
 from rbfjax._fitting.solver import factorize
@@ -27,6 +29,7 @@ __all__ = [
     "evaluate",
     "factorize",
     "fit",
+    "fit_equations",
     "fit_grid",
     "fit_hermite",
     "fit_sphere",
@@ -42,6 +45,7 @@ __all__ = [
     "plot",
     "save",
     "scipy",
+    "stencils",
     "terrain",
     "train",
     "train_state",

@@ -12,6 +12,7 @@ import numpy as np
 # a field may be added if it has a default, but none may be renamed or change its meaning.
 KINDS = {
     "axis": "rbfjax._models.lattice.axis:Axis",
+    "collocation": "rbfjax._models.collocation:Collocation",
     "dense": "rbfjax._models.dense:Dense",
     "grid": "rbfjax._models.lattice.grid:Grid",
     "hermite": "rbfjax._models.hermite:Hermite",

@@ -3,29 +3,29 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from rbfjax._fitting.exact import Factorization, Setting
+from rbfjax._fitting.equations.collocation import collocate
+from rbfjax._fitting.equations.conditions import joined, spread
+from rbfjax._fitting.exact import Setting
 from rbfjax._fitting.methods import reported
 from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.room import require_room
 from rbfjax._fitting.spacing import default_epsilon
-from rbfjax._kernels.pairs import offsets_between, radial_jet
-from rbfjax._kernels.polynomial import monomials, term_degrees
-from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._kernels.system import factorize
+from rbfjax._kernels.functionals import Functionals, require_smooth
+from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
 from rbfjax._models.hermite import Hermite
+from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import as_array, in_precision, require_finite
+from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.jets import jet_by_autodiff
 from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
-from rbfjax._numerics.points import Points, is_traced, library_for, matmul, metric_of, stretch
+from rbfjax._numerics.points import Points, is_traced, stretch
 
 
 def fit_hermite(
@@ -54,7 +54,7 @@ def fit_hermite(
     options: Any = {"kernel": kernel, "degree": degree, "scale": scale}
     refuse_automatic("fit_hermite cannot choose", epsilon=epsilon, smoothing=smoothing, **options)
     of_values = pose(x, y, smoothing=smoothing, missing=missing, **options)
-    _require_smooth(kernel)
+    is_sound = require_smooth(kernel, 2, "to fit gradients")
     slopes = _as_gradients(gradients, (len(x), *of_values.y.shape[1:]), of_values, missing)
     of_slopes = pose(x, slopes, smoothing=gradient_smoothing, missing="drop", **options)
     of_values, of_slopes = merge_repeats(of_values), merge_repeats(of_slopes)
@@ -64,17 +64,14 @@ def fit_hermite(
     require_room(count, of_values.dtype, 5, what, "use fewer points, or fewer gradients")
     both = replace(
         of_values,
-        x=_joined(of_values.x, of_slopes.x),
-        smoothing=_joined(*(p.smoothing + np.zeros(len(p.x)) for p in (of_values, of_slopes))),
+        x=joined([of_values.x, of_slopes.x]),
+        smoothing=joined(spread(p.smoothing, (len(p.x),)) for p in (of_values, of_slopes)),
     )
     if epsilon is None:
         epsilon = default_epsilon(kernel, both.stretched(both.x))
     setting = Setting.of(both, check_one_epsilon(epsilon))
-    return reported(_fit(setting, *(in_precision(p.y, both.dtype) for p in (of_values, of_slopes))))
-
-
-def _joined(*arrays: Any) -> Any:
-    return library_for(*arrays).concatenate(arrays)
+    data = (in_precision(p.y, both.dtype) for p in (of_values, of_slopes))
+    return reported(_fit(setting, *data, is_sound))
 
 
 def _as_gradients(gradients: Any, shape: tuple[int, ...], problem: Problem, missing: str) -> Any:
@@ -93,70 +90,31 @@ def _as_gradients(gradients: Any, shape: tuple[int, ...], problem: Problem, miss
     return array
 
 
-def _require_smooth(kernel: KernelLike) -> None:
-    """Slopes are matched by the kernel's second derivative, which needs a limit at zero."""
-    with jax.core.eval_context():
-        at_zero, near, far = np.asarray(find_kernel(kernel).profiles[1](jnp.array([0, 1e-8, 0.25])))
-    if not abs(near - at_zero) <= 0.01 * (abs(at_zero) + abs(far)):
-        raise ValueError(
-            f"kernel {kernel!r} is too rough at its centre to fit gradients; "
-            "use 'cubic', 'quintic', 'matern52' or a smooth one such as 'multiquadric'"
-        )
-
-
-@tuned_jit()
-def _fit(setting: Setting, values: Array, slopes: Array) -> Hermite:
+@tuned_jit(work="solves")
+def _fit(setting: Setting, values: Array, slopes: Array, is_sound: Array) -> Hermite:
     """`setting` holds the points with values, and after them those with slopes."""
     count, (sites, *output_shape, dimension) = len(values), slopes.shape
     valued, sloped = setting.points.at(slice(count)), setting.points.at(slice(count, None))
-    metric = metric_of(setting.scale)
-    centred = stretch(setting.points.minus(setting.origin), metric)
-    radius = lax.stop_gradient(jnp.linalg.norm(centred, axis=1).max())
-    radius = jnp.where(radius > 0, radius, 1 / lax.stop_gradient(setting.epsilon))
-    # Slopes are taken along the stretched axes, times a spacing that makes them the size of values.
-    step = radius / len(centred) ** (1 / dimension)
-
-    kernel = find_kernel(setting.kernel)
-
-    def pairs(first: Points, second: Points, order: int) -> Array:
-        offsets = offsets_between(first, second, metric)
-        return radial_jet(kernel, offsets, setting.epsilon, order, lambda terms: terms)[order]
-
-    mixed = -step * pairs(valued, sloped, 1).reshape(count, -1)
-    bends = -(step**2) * pairs(sloped, sloped, 2).swapaxes(1, 2).reshape(sites * dimension, -1)
-    smoothing = [setting.smoothing[:count], step**2 * setting.smoothing[count:].repeat(dimension)]
-    matrix = jnp.block([[pairs(valued, valued, 0), mixed], [mixed.T, bends]])
-    matrix += jnp.diag(jnp.concatenate(smoothing))
-
-    terms, rises = jet_by_autodiff(lambda u: monomials(u, setting.degree), centred / radius, 1)
-    rises = (step / radius * rises[count:]).swapaxes(1, 2).reshape(sites * dimension, -1)
-    design = jnp.concatenate([terms[:count], rises])
-    change = _orthonormalizer(design)
-    way: Any = "cholesky" if kernel.is_definite(setting.degree, dimension) else "lu"
-    system = factorize(matrix, matmul(design, change), way)
-    change /= radius ** term_degrees(dimension, setting.degree).astype(radius.dtype)[:, None]
-
-    scale = setting.scale
-    rows = jnp.moveaxis(step * stretch(slopes, None if scale is None else scale.T), -1, 1)
-    data = jnp.concatenate([values, rows.reshape(-1, *output_shape)])
-    whole = Factorization(setting, system, change).fit(data)
-    moments = jnp.moveaxis(whole.weights[count:].reshape(rows.shape), 1, -1)
-    moments = step * stretch(moments, scale)
+    scale, smoothing, dtype = setting.scale, setting.smoothing, setting.origin.dtype
+    # Slopes are taken along the stretched axes.
+    along = jnp.broadcast_to(jnp.eye(dimension, dtype=dtype), (sites, 1, dimension, dimension))
+    blocks = [
+        Functionals(valued.at((slice(None), None)), [jnp.ones((count, 1, 1), dtype)]),
+        Functionals(sloped.at((slice(None), None)), [jnp.zeros_like(along[..., 0]), along]),
+    ]
+    rows = jnp.moveaxis(stretch(slopes, None if scale is None else scale.T), -1, 1)
+    data = joined([values, rows.reshape(-1, *output_shape)])
+    by_row = joined([smoothing[:count], smoothing[count:].repeat(dimension)])
+    solution = collocate(setting, blocks, to_columns(data), by_row)
+    code = jnp.where(is_sound, solution.code(Status.DEGENERATE), Status.BAD_INPUT.value)
+    whole = setting.model(setting.points, solution.weights, solution.tail, data, code)
+    moments = stretch(jnp.moveaxis(whole.weights[count:].reshape(rows.shape), 1, -1), scale)
 
     def part(points: Points, weights: Array, tail: Array, smoothing: Array) -> Dense:
-        located: Any = {"centers": points.rounded, "residue": points.residue}
-        return replace(whole, weights=weights, tail=tail, smoothing=smoothing, **located)
+        located = replace(whole, centers=points.rounded, residue=points.residue)
+        return replace(located, weights=weights, tail=tail, smoothing=smoothing)
 
     return Hermite(
-        part(valued, whole.weights[:count], whole.tail, setting.smoothing[:count]),
-        part(sloped, moments, moments[:0], setting.smoothing[count:]),
+        part(valued, whole.weights[:count], whole.tail, smoothing[:count]),
+        part(sloped, moments, moments[:0], smoothing[count:]),
     )
-
-
-def _orthonormalizer(design: Array) -> Array:
-    """Slopes settle terms that the points alone would not, so this works on all the rows."""
-    terms = design.shape[1]
-    tall = jnp.pad(lax.stop_gradient(design), ((0, max(0, terms - len(design))), (0, 0)))
-    _, sizes, turn = jnp.linalg.svd(tall, full_matrices=False)
-    cutoff = jnp.finfo(design.dtype).eps ** (2 / 3) * sizes.max(initial=0)
-    return turn.T * jnp.where(sizes > cutoff, 1 / sizes, 0)

@@ -27,6 +27,7 @@ class Status(IntEnum):
     REPEATED = 4
     BAD_INPUT = 5
     UNCONVERGED = 6
+    UNDETERMINED = 7
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -65,6 +66,10 @@ _MESSAGES = {
     Status.UNCONVERGED: (
         "the iterative solve did not converge because the system is ill-conditioned, so the model "
         "misses its data; raise epsilon, add smoothing, choose a rougher kernel or use float64"
+    ),
+    Status.UNDETERMINED: (
+        "the conditions leave the solution undetermined: a constant or another polynomial could be "
+        "added to it; add a condition on the value itself, if only at one point, or lower degree"
     ),
 }
 

@@ -48,13 +48,18 @@ def hermite():
     return rbfjax.fit_hermite(X[:10], Y[:10], slopes[:10], scale=(1, 2))
 
 
+def collocation():
+    bend = (lambda f, p: jax.hessian(f)(p).trace()), X[:10], 1e-3
+    return rbfjax.fit_equations([bend, (lambda f, p: f(p), X[10:30], Y[10:30])], scale=(1, 2))
+
+
 def spherical():
     return rbfjax.fit_sphere((rbfjax.hammersley(20, 2) - 0.5) * (360, 150), Y[:20])
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for make in (dense, local, lattice, hermite, spherical):
+    for make in (dense, local, lattice, hermite, collocation, spherical):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (packed := path.with_suffix(".rbf.gz")).exists():
             continue

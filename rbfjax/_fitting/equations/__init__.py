@@ -1,0 +1,1 @@
+"""Linear operators written in JAX: stencils for them, and models that meet conditions on them."""

@@ -1,0 +1,209 @@
+"""A user's conditions, checked and gathered into few blocks of few sizes."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rbfjax._fitting.equations.operators import Operator, read_operator
+from rbfjax._host.warnings import warn
+from rbfjax._kernels.functionals import Functionals
+from rbfjax._numerics.arrays import (
+    as_array,
+    as_points,
+    in_precision,
+    name_rows,
+    require_finite,
+    rows_where,
+    working_dtype,
+)
+from rbfjax._numerics.neighbours import search_tree
+from rbfjax._numerics.options import require_smoothing
+from rbfjax._numerics.placing import is_eager
+from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.rows import count_rows, matrix_class, pad_rows
+
+Condition = tuple[Operator, ArrayLike, ArrayLike]
+
+# Points closer than this share of the extent are one, and so are values within it of their size.
+_SAME = 1e-7
+
+
+class Rows(NamedTuple):
+    functionals: Functionals  # With r = 1.
+    values: Array  # (n, *out)
+    smoothing: Array  # (n,)
+
+
+def read_conditions(
+    conditions: Iterable[Condition], smoothing: ArrayLike
+) -> tuple[list[Rows], np.dtype, Array | bool]:
+    """Each condition's rows, the dtype to compute in, and whether the operators are sound."""
+    listed = list(conditions) if isinstance(conditions, Iterable) else []
+    if not listed or not all(isinstance(c, tuple | list) and len(c) == 3 for c in listed):
+        raise ValueError(
+            "conditions must be a list of (operator, points, values), with one or more in it"
+        )
+    places: list[Array] = []
+    for i, (_, points, _) in enumerate(listed):
+        name = f"the points of condition {i}"
+        places.append(as_points(name, points, places[0].shape[1] if i else None))
+        require_finite(name, places[-1])
+    values = _read_values([condition[2] for condition in listed], list(map(len, places)))
+    dtype = working_dtype(*places, *(array for array in values if array.ndim))
+    outputs = max(array.shape[1:] for array in values)
+    smoothing = as_array("smoothing", smoothing)
+    if smoothing.shape not in ((), (len(listed),)):
+        raise ValueError(
+            f"smoothing must be one number, or one for each of the {len(listed)} conditions, "
+            f"not of shape {smoothing.shape}"
+        )
+    require_smoothing(smoothing)
+
+    rows, is_sound = [], True
+    for i, (operator, _, _) in enumerate(listed):
+        name = f"the operator of condition {i}"
+        functionals, is_linear = read_operator(name, operator, places[i], dtype)
+        if jnp.iscomplexobj(functionals.tensors[0]):
+            raise ValueError(f"{name} has complex coefficients; only values may be complex here")
+        count, own = len(places[i]), smoothing[i] if smoothing.ndim else smoothing
+        targets = spread(in_precision(values[i], dtype), (count, *outputs))
+        rows.append(Rows(functionals, targets, spread(own.astype(dtype), (count,))))
+        is_sound &= is_linear
+    return _without_repeats(rows, places), dtype, is_sound
+
+
+def _read_values(given: list[ArrayLike], counts: list[int]) -> list[Array]:
+    """Each as (n, *out) with the same outputs, or as one number for all its points."""
+    names = [f"the values of condition {i}" for i in range(len(given))]
+    arrays = [as_array(*pair, allow_complex=True) for pair in zip(names, given, strict=True)]
+    outputs = next((array.shape[1:] for array in arrays if array.ndim), ())
+    for name, array, count in zip(names, arrays, counts, strict=True):
+        if array.shape not in ((), (count, *outputs)) or array.size == 0:
+            raise ValueError(
+                f"{name} must be one number, or one row a point with shape {(count, *outputs)}, "
+                f"not {array.shape}"
+            )
+        require_finite(name, array)
+    return arrays
+
+
+def spread(array: Array, shape: tuple[int, ...]) -> Array:
+    return library_for(array).broadcast_to(array, shape)
+
+
+def _without_repeats(conditions: list[Rows], places: list[Array]) -> list[Rows]:
+    """Set to zero each exact row that says again, at the same point, what an earlier one says."""
+    for i, (functionals, values, _) in enumerate(conditions):
+        if not is_traced(functionals.tensors, values):
+            is_void = ~np.any([rows_where(tensor != 0) for tensor in functionals.tensors], axis=0)
+            if (rows := np.flatnonzero(is_void & rows_where(values != 0))).size:
+                raise ValueError(
+                    f"the operator of condition {i} is zero for every f at {name_rows(rows)}, "
+                    "where its value is not; leave those points out"
+                )
+    if is_traced(places, [rows.smoothing for rows in conditions]):
+        return conditions
+    names = [(i, row) for i, points in enumerate(places) for row in range(len(points))]
+    points = np.concatenate(places)
+    gap = _SAME * np.ptp(points, axis=0).max() + 4 * np.finfo(points.dtype).eps * abs(points).max()
+    kept = [np.ones(len(points), bool) for points in places]
+    doubts = []
+    for first, second in sorted(search_tree(points).query_pairs(gap)):
+        (i, row), (j, other) = names[first], names[second]
+        if not (kept[i][row] and kept[j][other]):
+            continue
+        if conditions[i].smoothing[row] or conditions[j].smoothing[other]:
+            continue
+        ratio = (
+            1.0
+            if i == j
+            else _ratio(conditions[i].functionals, conditions[j].functionals, row, other)
+        )
+        if ratio is None:
+            continue
+        kept[j][other] = False
+        if i == j:
+            doubts.append(f"rows {row} and {other} of condition {i} repeat a point")
+        elif _differ(ratio * conditions[i].values, conditions[j].values, row, other):
+            doubts.append(
+                f"row {row} of condition {i} and row {other} of condition {j} repeat a point "
+                "with conflicting values"
+            )
+    if doubts:
+        more = f" (and so do {len(doubts) - 1:,} more pairs)" if len(doubts) > 1 else ""
+        warn(f"{doubts[0]}{more}; only the first is met. Keep one, or add smoothing to fit both")
+    return list(map(_masked, conditions, kept))
+
+
+def _ratio(first: Functionals, second: Functionals, row: int, other: int) -> float | None:
+    """What takes one functional to the other, if they can be seen to be in proportion."""
+    if is_traced(first, second) or first.shape[1] != second.shape[1]:
+        return None
+    shifts = (
+        f.sites.rounded[i] - f.sites.rounded[i, :1] for f, i in ((first, row), (second, other))
+    )
+    if not np.allclose(*shifts, atol=0):
+        return None
+    order = max(first.order, second.order)
+    one, another = (
+        np.concatenate([tensor[i].ravel() for tensor in _to_order(f, order).tensors]).astype(float)
+        for f, i in ((first, row), (second, other))
+    )
+    ratio = one @ another / (one @ one or 1)
+    return float(ratio) if abs(another - ratio * one).max() <= 1e-6 * abs(another).max() else None
+
+
+def _differ(first: Array, second: Array, row: int, other: int) -> bool:
+    if is_traced(first, second):
+        return False
+    size = max(abs(first).max(), abs(second).max())
+    return bool(abs(first[row] - second[other]).max() > 1e-5 * size + 1e-12)
+
+
+def _masked(rows: Rows, kept: np.ndarray) -> Rows:
+    def mask(array: Array) -> Array:
+        return array * kept.reshape(-1, *(1,) * (array.ndim - 1)).astype(array.dtype)
+
+    if kept.all():
+        return rows
+    sites, tensors = rows.functionals
+    return Rows(Functionals(sites, list(map(mask, tensors))), mask(rows.values), rows.smoothing)
+
+
+def _to_order(functionals: Functionals, order: int) -> Functionals:
+    sites, tensors = functionals
+    shapes = [functionals.shape + sites.rounded.shape[-1:] * k for k in range(order + 1)]
+    zeros = [np.zeros(shape, tensors[0].dtype) for shape in shapes[len(tensors) :]]
+    return Functionals(sites, [*tensors, *zeros])
+
+
+def in_blocks(conditions: list[Rows]) -> list[Rows]:
+    """One block for each number of sites, since each pair of blocks is compiled apart."""
+    order = max(rows.functionals.order for rows in conditions)
+    blocks = []
+    for count in sorted({rows.functionals.shape[1] for rows in conditions}):
+        alike = [
+            rows._replace(functionals=_to_order(rows.functionals, order))
+            for rows in conditions
+            if rows.functionals.shape[1] == count
+        ]
+        block = jax.tree.map(lambda *parts: joined(parts), *alike)
+        total = count_rows(block)
+        if is_eager():
+            size = matrix_class(total)
+            block = _masked(pad_rows(block, size), np.arange(size) < total)
+        blocks.append(block)
+    return blocks
+
+
+def joined(arrays: Iterable[Array]) -> Array:
+    parts = list(arrays)
+    dtype = np.result_type(*(part.dtype for part in parts))
+    if is_traced(parts):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return library_for(*parts).concatenate([part.astype(dtype) for part in parts])

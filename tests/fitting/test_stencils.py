@@ -1,0 +1,272 @@
+"""RBF-FD weights, against another package and against closed forms."""
+
+from unittest.mock import patch
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from domains import disc, laplacian, value, wave, wave_gradient
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import spsolve
+from surfaces import central_difference
+
+import rbfjax
+
+X = np.random.default_rng(0).random((200, 2))
+OPTIONS = {"size": 24, "degree": 3}
+
+
+def slope(f, p):
+    return jax.grad(f)(p)[0]
+
+
+def assert_same(stencils, matrix, tolerance=1e-9):
+    assert abs(stencils.to_scipy() - matrix).max() <= tolerance * abs(matrix).max()
+
+
+@pytest.fixture(scope="module")
+def peer():
+    """`weight_matrix` of treverhines-rbf, with its formulas in NumPy, not compiled to C."""
+    basis, fd = pytest.importorskip("rbf.basis"), pytest.importorskip("rbf.pde.fd")
+
+    def in_numpy(symbols, formula, **_):
+        return basis.lambdify(symbols, formula, "numpy")
+
+    def weight_matrix(*given, **options):
+        with np.errstate(all="ignore"), patch.object(basis, "ufuncify", in_numpy):
+            return fd.weight_matrix(*given, **options).tocsr()
+
+    return weight_matrix
+
+
+@pytest.fixture(scope="module")
+def bends(peer):
+    return peer(X, X, 24, [[2, 0], [0, 2]], phi="phs3", order=3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "phi", "degree"),
+    [
+        ("cubic", "phs3", 3),
+        ("quintic", "phs5", 4),
+        ("gaussian", "ga", -1),
+        ("multiquadric", "mq", 1),
+        ("matern52", "mat52", 2),
+    ],
+)
+def test_weights_are_the_peers(peer, kernel, phi, degree):
+    def operator(f, p):
+        return p[1] * jax.hessian(f)(p)[0, 1] + 3 * slope(f, p) - f(p)
+
+    at, epsilon = np.vstack([X[:5], 0.1 + 0.8 * X[5:50, ::-1]]), 8.0
+    got = rbfjax.stencils(X, operator, at=at, size=24, kernel=kernel, epsilon=8, degree=degree)
+    terms = {"diffs": [[1, 1], [1, 0], [0, 0]], "coeffs": [at[:, 1], np.full(50, 3), -np.ones(50)]}
+    epsilon = 1 / epsilon if phi == "mat52" else epsilon
+    assert got.shape == (50, 200) and got.status == rbfjax.Status.OK
+    assert_same(got, peer(at, X, 24, phi=phi, eps=epsilon, order=degree, **terms), 1e-7)
+
+
+def test_fourth_derivatives_are_the_peers(peer):
+    def twice(f, p):
+        return laplacian(lambda q: laplacian(f, q), p)
+
+    got = rbfjax.stencils(X, twice, size=40, kernel="quintic", degree=4)
+    assert_same(got, peer(X, X, 40, [[4, 0], [2, 2], [0, 4]], [1, 2, 1], phi="phs5", order=4))
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda f, p: lax.fori_loop(0, 2, lambda i, total: total + jax.hessian(f)(p)[i, i], 0.0),
+        lambda f, p: lax.cond(
+            p[0] > 0.5, lambda: laplacian(f, p), lambda: laplacian(jax.jit(f), p)
+        ),
+        lambda f, p: sum(jax.hessian(lambda *q: f(jnp.array(q)), i)(*p) for i in range(2)),
+        lambda f, p: jnp.where(p[0] < 2, laplacian(f, p), f(p) / (p[0] - p[0])),
+    ],
+)
+def test_any_spelling_of_an_operator_serves(bends, operator):
+    assert_same(rbfjax.stencils(X, operator, **OPTIONS), bends)
+
+
+def test_an_operator_is_read_anew_when_what_it_closes_over_changes(bends):
+    for factor in (2.0, 2.0000001, 1j):
+        got = rbfjax.stencils(X, lambda f, p: factor * laplacian(f, p), **OPTIONS)  # noqa: B023
+        assert_same(got, factor * bends)
+    for table in np.arange(4000.0).reshape(2, -1):
+        look_up = jax.jit(lambda p: jnp.asarray(table)[(0 * p[0]).astype(int) + 7])  # noqa: B023
+        got = rbfjax.stencils(X, lambda f, p: look_up(p) * f(p))  # noqa: B023
+        assert_allclose(got.weights[:, 0], table[7])
+
+
+def test_an_operator_may_look_beside_its_point():
+    def behind(step):
+        return lambda f, p: jax.vmap(f)(p[None] - step * jnp.eye(2)).sum()
+
+    want = sum(((X - shift) ** 3).sum(1) for shift in 0.02 * np.eye(2))
+    assert_allclose(rbfjax.stencils(X, behind(0.02), **OPTIONS) @ (X**3).sum(1), want, atol=1e-12)
+    with pytest.warns(UserWarning, match="beyond the stencil"):
+        rbfjax.stencils(X, behind(0.5), **OPTIONS)
+
+
+@pytest.mark.parametrize(("dimension", "sides"), [(1, (20, 80)), (2, (15, 45)), (3, (7, 14))])
+@pytest.mark.parametrize("degree", [2, 4])
+def test_the_error_falls_at_the_order_of_the_degree(dimension, sides, degree):
+    def error(side):
+        rng = np.random.default_rng(1)
+        cells = np.indices((side,) * dimension).reshape(dimension, -1).T
+        x, at = (cells + 0.6 * rng.random(cells.shape)) / side, rng.random((300, dimension))
+        bend = rbfjax.stencils(x, laplacian, at=at, degree=degree).to_scipy()
+        return np.mean(abs(bend @ np.exp(x.sum(1)) - dimension * np.exp(at.sum(1))))
+
+    order = np.log(error(sides[0]) / error(sides[1])) / np.log(sides[1] / sides[0])
+    assert order > degree - 1 - 0.35
+
+
+def test_the_default_size_grows_to_suit_a_regular_grid():
+    x = np.indices((6, 6, 6)).reshape(3, -1).T
+    assert_allclose(
+        rbfjax.stencils(x, laplacian).to_scipy() @ (x**3).sum(1), 6 * x.sum(1), atol=1e-8
+    )
+
+
+def test_poisson_by_scipy_and_by_jax():
+    inside, rim = disc(400)
+    x = np.vstack([inside, rim])
+    both = rbfjax.stencils(
+        x, lambda f, p: jnp.where(p @ p > 0.999, f(p), laplacian(f, p)), degree=4
+    )
+    right = np.append(-8 * wave(inside), wave(rim))
+    direct = spsolve(both.to_scipy(), right)
+    assert_allclose(direct, wave(x), atol=5e-3)
+
+    @jax.jit
+    def solve(stencils, right):
+        diagonal = stencils.weights[:, 0]
+        solver = jax.scipy.sparse.linalg.bicgstab
+        return solver(lambda u: stencils @ u / diagonal, right / diagonal, tol=1e-12)[0]
+
+    assert_allclose(solve(both, right), direct, atol=1e-8)
+
+
+def test_applying_under_transformations(bends):
+    stencils, u = rbfjax.stencils(X, laplacian, **OPTIONS), np.sin(X) + 1j * X
+    assert_allclose(stencils @ u, bends @ u, atol=1e-8)
+    assert_allclose(jax.vmap(stencils.__matmul__, 1, 1)(u), bends @ u, atol=1e-8)
+    got = jax.jit(jax.grad(lambda u: (stencils @ u) @ X[:, 0]))(X[:, 1])
+    assert_allclose(got, bends.T @ X[:, 0], atol=1e-7)
+    with pytest.raises(ValueError, match=r"each of the 200 nodes.*\(2, 200\)"):
+        stencils @ u.T
+
+
+def test_traced_coefficients_leave_no_solve_in_the_program(peer, bends):
+    def make(weights):
+        field = rbfjax.from_weights(X[:3], weights, kernel="gaussian")
+
+        def diffusion(f, p):
+            return jnp.trace(jax.jacfwd(lambda q: field(q) * jax.grad(f)(q))(p))
+
+        return rbfjax.stencils(X, diffusion, **OPTIONS)
+
+    def by_peer(weights):
+        bumps = weights * np.exp(-((X[:, None] - X[:3]) ** 2).sum(2))
+        rises = -2 * (bumps[..., None] * (X[:, None] - X[:3])).sum(1)
+        drift = peer(X, X, 24, [[1, 0], [0, 1]], rises.T, phi="phs3", order=3)
+        return ((diags_array(bumps.sum(1)) @ bends + drift) @ wave(X)) @ X[:, 0]
+
+    weights, total = np.array([1.0, 2.0, 0.5]), lambda w: (make(w) @ wave(X)) @ X[:, 0]
+    lowered = jax.jit(jax.value_and_grad(total)).lower(weights)
+    assert "lapack" not in lowered.as_text()
+    want = by_peer(weights), central_difference(by_peer, weights, 1e-2)
+    assert_allclose(np.append(*lowered.compile()(weights)), np.append(*want), rtol=1e-7)
+
+
+def test_traced_nodes_have_derivatives_and_fail_as_nan():
+    x = X[:30]
+
+    def total(nodes):
+        stencils = rbfjax.stencils(nodes, slope, size=8, degree=1)
+        return (stencils @ wave(x)).sum(), stencils.status
+
+    run = jax.jit(jax.value_and_grad(total, has_aux=True))
+    (got, status), gradient = run(x)
+    assert got == pytest.approx(total(x)[0]) and status == rbfjax.Status.OK
+    want = central_difference(lambda h: total(x + h[0] * X[30:60])[0], [0.0], 1e-7)
+    assert_allclose((gradient * X[30:60]).sum(), want[0], rtol=1e-5)
+    for nodes, why in [(x[np.arange(30) % 29], "REPEATED"), (x[:, :1] * [1, 0.3], "INACCURATE")]:
+        (got, status), _ = run(nodes)
+        assert np.isnan(got) and status == rbfjax.Status[why]
+
+
+def test_float32_at_map_offsets_under_strict_promotion(float32):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        got = rbfjax.stencils(100 * X + (5e5, 6e6), slope, degree=4) @ wave(X)
+    assert got.dtype == "float32"
+    assert np.median(abs(100 * got - wave_gradient(X)[:, 0])) < 3e-4
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_accelerators_solve_the_stencils_together(platform, float32):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        traced = jax.jit(lambda x: rbfjax.stencils(x, slope, size=8, degree=1)).trace(X)
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert "200x11x11xf32" in text and "callback" not in text and "xf64" not in text
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        (lambda f, p: f(p) * slope(f, p), "not linear in f;"),
+        (lambda f, p: laplacian(f, p) - 1, "not linear in f;"),
+        (lambda f, p: abs(f(p)), "not linear in f;"),
+        (lambda f, p: jnp.where(p[0] > 0.6, f(p) ** 3, f(p)), "not linear in f at row 0 "),
+        (lambda f, p: f(p) * jnp.log(p[0] - 0.1), "NaN or infinity at row 1 "),
+        (lambda f, p: jax.grad(f)(p), r"one number, not shape \(2,\)"),
+        (lambda f, p: f(p) if p[0] > 0 else 0, "jnp.where"),
+        (lambda f, p: f(p[0]), r"call f with shape \(2,\)"),
+        (lambda f, p: p[0], "never calls f"),
+        (lambda f, p: lax.while_loop(lambda t: t < p[0], lambda t: t + f(p), 0.0), "while loop"),
+        ("laplacian", "must be a function"),
+    ],
+)
+def test_bad_operators_are_refused(operator, message):
+    with pytest.raises(ValueError, match=message):
+        rbfjax.stencils(X, operator)
+
+
+def test_under_jit_a_power_is_refused_and_a_term_without_f_is_nan():
+    with pytest.raises(ValueError, match="not linear"):
+        jax.jit(lambda a: rbfjax.stencils(X, lambda f, p: a * f(p) ** 2))(1.0)
+    made = jax.jit(lambda a: rbfjax.stencils(X, lambda f, p: f(p) + a))(1.0)
+    assert made.status == rbfjax.Status.BAD_INPUT and np.isnan(made.weights).all()
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (X, {"kernel": "thin_plate_spline"}, "too rough.*order 2.*'cubic'"),
+        (X, {"kernel": lambda s: jnp.exp(-s)}, "too rough"),
+        (X, {"size": 9, "degree": 3}, "size 9 is too small for the 10 terms"),
+        (X, {"size": 201}, "the 200 nodes"),
+        (X, {"size": 2.5}, "plain integer"),
+        (X, {"at": X[:, 0]}, r"at must have shape \(n, 2\)"),
+        (X, {"kernel": "gaussian", "epsilon": 1e-12}, "too flat"),
+        (np.vstack([X, X[5]]), {}, "repeats a node.*rows 5 and 200"),
+        (np.vstack([X, X[5] + 1e-13]), {}, "repeats a node.*rows 5 and 200"),
+        (X[:, :1] * [1, 0.3], {}, "degenerate"),
+        (np.stack([np.cos(7 * X[:, 0]), np.sin(7 * X[:, 0])], 1), {"degree": 2}, "degenerate"),
+        (np.indices((9, 9)).reshape(2, -1).T, {"size": 11, "degree": 3}, "degenerate.*raise size"),
+    ],
+)
+def test_bad_stencils_are_refused(x, options, message):
+    with pytest.raises(ValueError, match=message):
+        rbfjax.stencils(x, laplacian, **options)
+
+
+def test_too_low_a_degree_warns():
+    with pytest.warns(UserWarning, match="use degree=2"):
+        rbfjax.stencils(X, laplacian, degree=1)
+    assert_allclose(rbfjax.stencils(X, value, size=1, degree=0).weights, 1)
