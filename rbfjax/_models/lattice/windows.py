@@ -59,7 +59,7 @@ def window_jet(
         else:
             base, excess = _sum_stored(window, shares)
         term = excess if k else base + excess
-        jet.append(term.reshape(len(starts), weights.shape[1], *(dimension,) * k))
+        jet.append(term.reshape(*starts.shape, weights.shape[1], *(dimension,) * k))
     return tuple(jet)
 
 
