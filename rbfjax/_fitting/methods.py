@@ -21,7 +21,8 @@ from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.numpy_sums import squares_between
 from rbfjax._kernels.radial import find_kernel
-from rbfjax._models.dense import MOST_HOST_POINTS, Dense
+from rbfjax._models.dense import Dense
+from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_points, require_finite
 from rbfjax._numerics.columns import to_columns
@@ -139,8 +140,8 @@ def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> D
 
 def reported(model: Any) -> Any:
     """Act on a new model's status: warn or raise if it can be seen, and else let failure be NaN."""
-    if isinstance(model, Dense) and model._is_known_good:
-        return model
+    if (copy := vars(model).get("_copy")) and copy.is_ok:
+        return model  # Asking the device would take a good part of a small fit's time.
 
     def is_weights(path: Any) -> bool:
         return getattr(path[-1], "name", None) == "weights"

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._kernels.numpy_sums import squares_between
 from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._models.dense import MOST_HOST_POINTS
+from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._numerics.arrays import as_array, as_points, require_finite, rows_where, working_dtype
 from rbfjax._numerics.options import (
     check_choice,
@@ -81,11 +81,10 @@ class Problem:
         return self.points.joined()
 
     @cached_property
+    @np.errstate(all="ignore")
     def squares(self) -> np.ndarray:
         """The squared distances (n, n) between points that can be seen."""
-        with np.errstate(all="ignore"):
-            metric = metric_of(self.working_scale)
-            return squares_between(self.coordinates, self.coordinates, metric)
+        return squares_between(self.coordinates, self.coordinates, metric_of(self.working_scale))
 
     @property
     def origin(self) -> Array:

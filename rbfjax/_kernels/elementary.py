@@ -13,6 +13,8 @@ from rbfjax._numerics.points import library_for
 
 Elementwise = Callable[[Array], Array]
 
+_NUMPY = (np.ndarray, np.generic)
+_TINY = {size: float(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
@@ -63,7 +65,7 @@ def _series_exp(x: Array) -> Array:
 
 def _fastest(series: Elementwise, builtin: Elementwise, x: Array) -> Array:
     """On a CPU in float64 the series vectorises far better; its bit tricks do not port to TPUs."""
-    if x.dtype != jnp.float64 or library_for(x) is np:
+    if x.dtype != jnp.float64:
         return builtin(x)
     return lax.platform_dependent(x, cpu=series, default=builtin)
 
@@ -72,18 +74,20 @@ def with_derivative(function: Elementwise, slope: Callable[[Array, Array], Array
     """`function`, whose derivative JAX takes from `slope(x, value)`. NumPy goes straight in."""
     ruled = jax.custom_jvp(lambda x: function(x))
     ruled.defjvps(lambda tangent, value, x: tangent * slope(x, value))
-    return wraps(function)(lambda x: function(x) if library_for(x) is np else ruled(x))
+    return wraps(function)(lambda x: function(x) if isinstance(x, _NUMPY) else ruled(x))
 
 
 def _log(x: Array) -> Array:
     """The logarithm of x > 0, and something finite at 0."""
-    library = library_for(x)
-    return _fastest(_series_log, library.log, library.maximum(x, float(np.finfo(x.dtype).tiny)))
+    tiny = _TINY[x.dtype.itemsize]
+    if isinstance(x, _NUMPY):
+        return np.log(np.maximum(x, tiny))
+    return _fastest(_series_log, jnp.log, jnp.maximum(x, tiny))
 
 
 def _exp(x: Array) -> Array:
     """The exponential of x <= 0."""
-    return _fastest(_series_exp, library_for(x).exp, x)
+    return np.exp(x) if isinstance(x, _NUMPY) else _fastest(_series_exp, jnp.exp, x)
 
 
 def sqrt(x: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rbfjax._kernels.pairs import assemble, radial_terms, rate_of
+from rbfjax._kernels.pairs import assemble, radial_terms
 from rbfjax._kernels.radial import Kernel
-from rbfjax._numerics.jets import Jet, pull_back
+from rbfjax._numerics.jets import pull_back
 from rbfjax._numerics.points import stretch
 
 # Small enough to stay in the cache, and for the allocator to reuse.
@@ -22,24 +22,21 @@ def numpy_sums(
     weights: np.ndarray,
     metric: np.ndarray | None,
     order: int,
-) -> Jet:
-    """What `kernel_sums` gives, for queries (q, d) and centres (n, d)."""
-    rate = rate_of(epsilon)
-
-    def of_block(queries: np.ndarray) -> Jet:
-        if order == 0:
-            squares = squares_between(queries, centers, metric)
-            squares *= rate
-            return (kernel(squares) @ weights,)
-        terms = radial_terms(kernel, _offsets(queries, centers, metric), epsilon, order)
-        sums = [[entries @ weights] for (entries,) in terms]
-        return pull_back(assemble(sums, centers.shape[1], is_stacked=True), metric)
-
-    size = max(1, _ELEMENTS_IN_A_BLOCK // (len(centers) * centers.shape[1] ** order))
-    if len(queries) <= size:
-        return of_block(queries)
-    blocks = [of_block(queries[start : start + size]) for start in range(0, len(queries), size)]
-    return tuple(map(np.concatenate, zip(*blocks, strict=True)))
+) -> np.ndarray:
+    """The last entry of what `kernel_sums` gives, for queries (q, d) and centres (n, d)."""
+    size = _ELEMENTS_IN_A_BLOCK // (len(centers) * centers.shape[1] ** order) or 1
+    if len(queries) > size:
+        blocks = (queries[start : start + size] for start in range(0, len(queries), size))
+        return np.concatenate(
+            [numpy_sums(kernel, rows, centers, epsilon, weights, metric, order) for rows in blocks]
+        )
+    if order == 0:
+        squares = squares_between(queries, centers, metric)
+        squares *= epsilon * epsilon
+        return np.dot(kernel.profiles[0](squares), weights)
+    terms = radial_terms(kernel, _offsets(queries, centers, metric), epsilon, order)
+    sums = [[entries @ weights] for (entries,) in terms]
+    return pull_back(assemble(sums, centers.shape[1], is_stacked=True), metric)[order]
 
 
 def squares_between(

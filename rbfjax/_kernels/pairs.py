@@ -105,7 +105,7 @@ def pair_squares(
 
 def rate_of(epsilon: Array) -> Array:
     """epsilon², shaped to multiply pairs (q, n) if there is one a centre."""
-    return epsilon[None] ** 2 if np.ndim(epsilon) == 1 else epsilon**2
+    return epsilon[None] ** 2 if getattr(epsilon, "ndim", 0) == 1 else epsilon * epsilon
 
 
 def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -> Terms:

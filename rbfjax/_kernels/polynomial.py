@@ -39,6 +39,7 @@ def exponents(dimension: int, degree: int) -> np.ndarray:
     return np.array(powers, np.int64).reshape(-1, dimension)
 
 
+@cache
 def term_degrees(dimension: int, degree: int) -> np.ndarray:
     return np.array([len(term) for term in _terms(dimension, degree)])
 
@@ -57,6 +58,8 @@ def monomials(points: Array, degree: int) -> Array:
 
 def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
     """The jet at points (n, d) of coefficients (terms, columns), or a set a point (n, ...)."""
+    if order == 0 and len(coefficients) == points.shape[-1] + 1 and coefficients.ndim == 2:
+        return (coefficients[:1] + matmul(points, coefficients[1:]),)
     degree = degree_of(points.shape[-1], coefficients.shape[-2])
 
     def values(points: Array) -> Array:

@@ -1,6 +1,5 @@
 """The model that sums over all its centres."""
 
-import math
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -10,23 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbfjax._kernels.numpy_sums import numpy_sums
 from rbfjax._kernels.polynomial import count_terms, degree_of, polynomial_jet, substitute
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._kernels.sums import kernel_sums
+from rbfjax._models.host_copy import HostCopy
 from rbfjax._models.model import Model
 from rbfjax._models.status import read_status
 from rbfjax._numerics.arrays import as_array, as_points, in_precision, require_finite, working_dtype
-from rbfjax._numerics.columns import from_columns, to_columns
+from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.jets import Jet, add_jets, pull_back
 from rbfjax._numerics.options import check_epsilon
-from rbfjax._numerics.placing import is_eager_on_cpu, is_unplaced, size_within, to_device
+from rbfjax._numerics.placing import is_on_cpu, is_unplaced, size_within, to_device
 from rbfjax._numerics.points import Points, matmul, metric_of, place, stretch
 from rbfjax._numerics.rows import pad_rows, size_class
 
-MOST_HOST_POINTS = 512
-# A step is about a nanosecond, so this is a hundredth of the time that compiling takes.
-_MOST_HOST_STEPS = 3e6
 # Up to here, the time of a call is not worth a finer size class.
 _MOST_SLIGHT_PAIRS = 2**21
 
@@ -95,89 +91,54 @@ class Dense(Model):
         sums = kernel_sums(
             kernel, queries, centers, self.epsilon, weights, metric, order, reversible
         )
-        return add_jets(sums, self._tail_jet(queries, metric, order))
-
-    def _tail_jet(self, queries: Points, metric: Array | None, order: int) -> Jet:
         centred = stretch(queries.minus(0 if self.origin is None else self.origin), metric)
-        return pull_back(polynomial_jet(to_columns(self.tail), centred, order), metric)
+        tail = polynomial_jet(to_columns(self.tail), centred, order)
+        return add_jets(sums, pull_back(tail, metric))
 
     def _derivative(self, points: Any, order: int) -> Array:
         """No new number of centres compiles: little work stays on the host, and more is padded."""
         size = size_within(points)
-        if size is None or (seen := self._seen) is None:
+        if size is None or (copy := self._host_copy()) is None:
             return super()._derivative(points, order)
-        count, dimension = seen.centers.shape
-        pairs = size // dimension * count
-        if seen._suits_host(pairs, order) and is_eager_on_cpu() and is_unplaced(points):
-            return to_device(seen._host_derivative(np.asarray(points), order))
-        is_slight = pairs * size_class(count, least=128) <= _MOST_SLIGHT_PAIRS * count
-        padded = size_class(count, least=128) if is_slight else size_class(count, 8)
-        return Model._derivative(self._padded(padded), points, order)
+        queries = size // copy.dimension
+        if copy.suits(queries, order) and is_on_cpu() and is_unplaced(points):
+            return to_device(copy.derivative(np.asarray(points), order))
+        count = size_class(copy.count, least=128)
+        if queries * count > _MOST_SLIGHT_PAIRS:
+            count = size_class(copy.count, 8)
+        return Model._derivative(self._padded(count), points, order)
 
-    def _suits_host(self, pairs: int, order: int) -> bool:
-        count, dimension = self.centers.shape
-        entries = math.comb(dimension + order, order) - 1
-        steps = pairs * (8 + (dimension + self.weights.size / count) / 8 + 2 * entries)
-        most = _MOST_HOST_STEPS if count <= MOST_HOST_POINTS else _MOST_HOST_STEPS / 16
-        has_formulas = isinstance(self.kernel, str) and (order == 0 or self.degree <= 1)
-        return 0 < steps <= most and has_formulas
+    @classmethod
+    def _from_host(cls, **given: Any) -> Self:
+        """The model with these fields, whose arrays are NumPy's and nobody else's."""
+        model = object.__new__(cls)
+        model.__dict__["_copy"] = HostCopy(**given)
+        for name, leaf in given.items():
+            model.__dict__[name] = to_device(leaf) if type(leaf) is np.ndarray else leaf
+        return model
 
-    def _host_derivative(self, points: np.ndarray, order: int) -> np.ndarray:
-        """For a model with NumPy leaves; in float64, whatever their precision."""
-        dtype, dimension = self.centers.dtype, points.shape[-1]
-        with np.errstate(all="ignore"):
-            if self.residue is None:
-                points = points.astype(dtype, copy=False)
-            queries = points.reshape(-1, dimension).astype(float, copy=False)
-            centers, metric = Points(self.centers, self.residue).joined(), metric_of(self.scale)
-            weights, kernel = to_columns(self.weights), find_kernel(self.kernel)
-            epsilon = self.epsilon.astype(float, copy=False)
-            sums = numpy_sums(kernel, queries, centers, epsilon, weights, metric, order)
-            columns = sums[order] + self._tail_jet(Points(queries), metric, order)[order]
-            columns = columns.astype(dtype, copy=False)
-        shaped = from_columns(columns, self.weights.shape[1:], self.weights.dtype.kind == "c")
-        return shaped.reshape(points.shape[:-1] + shaped.shape[1:])
-
-    @property
-    def _seen(self) -> Self | None:
-        """This model with NumPy leaves, unless it is traced, batched, placed or mixed."""
-        seen = self.__dict__.get("_with_numpy")
-        if seen is None:
+    def _host_copy(self) -> HostCopy | None:
+        """None for a model that is traced, batched, placed on a device or of mixed precision."""
+        copy = self.__dict__.get("_copy")
+        if copy is None:
             leaves = jax.tree.leaves(self)
             is_plain = all(isinstance(leaf, jax.Array) and is_unplaced(leaf) for leaf in leaves)
             if not is_plain or self.centers.ndim != 2 or not len(self.centers):
                 return None
-            if any(np.finfo(leaf.dtype).dtype != self.centers.dtype for leaf in leaves):
+            if any(leaf.dtype not in (self.centers.dtype, self.dtype) for leaf in leaves):
                 return None
-            seen = self.__dict__["_with_numpy"] = jax.tree.map(np.array, self)
-        return seen if jax.config.jax_enable_x64 or seen.centers.itemsize == 4 else None
-
-    @property
-    def _is_known_good(self) -> bool:
-        """Whether the host holds a status of OK, which spares asking the device."""
-        seen = self.__dict__.get("_with_numpy")
-        return seen is not None and not seen.code
-
-    def _from_host(self) -> Self:
-        """This model, whose leaves are NumPy's and nobody else's, with JAX's in their place."""
-        model = object.__new__(type(self))
-        for name, leaf in self.__dict__.items():
-            model.__dict__[name] = to_device(leaf) if isinstance(leaf, np.ndarray) else leaf
-        model.__dict__["_with_numpy"] = self
-        return model
+            copy = self.__dict__["_copy"] = HostCopy(**vars(jax.tree.map(np.array, self)))
+        return copy if copy.dtype.itemsize == 4 or jax.config.jax_enable_x64 else None
 
     def _padded(self, count: int) -> Self:
         """The same function as a sum over `count` centres, with no record of its fit."""
-        padded = self.__dict__.get("_with_padding")
+        padded = self.__dict__.get("_twin")
         if padded is None or len(padded.centers) != count:
-            seen = self.__dict__["_with_numpy"]
-            centers, residue = pad_rows((seen.centers, seen.residue), count)
-            weights = pad_rows(seen.weights, count, "constant")
-            epsilon = pad_rows(seen.epsilon, count) if seen.epsilon.ndim else seen.epsilon
-            changes = {"centers": centers, "residue": residue, "weights": weights}
-            padded = replace(seen, epsilon=epsilon, smoothing=None, **changes)
-            with jax.core.eval_context():
-                padded = self.__dict__["_with_padding"] = padded._from_host()
+            rows = {"centers": self.centers, "residue": self.residue}
+            rows = pad_rows(rows | ({"epsilon": self.epsilon} if self.epsilon.ndim else {}), count)
+            rows["weights"] = pad_rows(self.weights, count, "constant")
+            rows = jax.tree.map(lambda leaf: to_device(np.asarray(leaf)), rows)
+            padded = self.__dict__["_twin"] = replace(self, smoothing=None, **rows)
         return padded
 
     def __getstate__(self) -> dict[str, object]:

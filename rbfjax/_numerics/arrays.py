@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, with errors that name the argument and the row."""
 
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,8 @@ from rbfjax._numerics.points import Points, is_traced
 
 Tree = TypeVar("Tree")
 
+_READY = (np.dtype(float), np.dtype(np.float32))
+
 
 def as_array(
     name: str, value: Any, *, allow_complex: bool = False, keep_device: bool = False
@@ -18,6 +21,8 @@ def as_array(
 
     Masked entries become NaN.
     """
+    if type(value) is float or (type(value) is np.ndarray and value.dtype in _READY):
+        return np.asarray(value)
     if isinstance(value, jax.Array) and (keep_device or is_traced(value)):
         array: Any = value
     elif isinstance(value, list | tuple) and is_traced(value):
@@ -95,13 +100,19 @@ def require_finite(name: str, array: Any, nan_cure: str = "mend the data") -> No
 
 def working_dtype(*arrays: Any) -> np.dtype:
     """The real dtype that JAX computes in for these floating-point arrays."""
-    widest = np.result_type(*(np.finfo(array.dtype).dtype for array in arrays))
-    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+    if not jax.config.jax_enable_x64:
+        return np.dtype(np.float32)
+    return _widest(*[array.dtype for array in arrays])
+
+
+@cache
+def _widest(*dtypes: np.dtype) -> np.dtype:
+    return np.result_type(*(np.finfo(dtype).dtype for dtype in dtypes))
 
 
 def in_precision(array: Any, dtype: Any) -> Any:
     """A real or complex array at the precision of the real `dtype`."""
-    return array.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(array) else dtype)
+    return array.astype(np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype)
 
 
 def in_one_precision(model: Tree, queries: Points) -> tuple[Tree, Points]:

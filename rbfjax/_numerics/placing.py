@@ -12,15 +12,19 @@ from rbfjax._numerics.compile import is_transforming
 
 def is_eager() -> bool:
     """Whether results are plain arrays on the first device, which the host may cut and join."""
-    return (
-        not is_transforming()
-        and jax.config.jax_default_device is None
-        and jax.sharding.get_abstract_mesh().empty
-    )
+    return _is_device_open() and not is_transforming()
 
 
-def is_eager_on_cpu() -> bool:
-    return is_eager() and jax.default_backend() == "cpu"
+def is_on_cpu() -> bool:
+    """Whether JAX would do the work where NumPy does."""
+    return _is_device_open() and _backend() == "cpu"
+
+
+def _is_device_open() -> bool:
+    return jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty
+
+
+_backend = cache(jax.default_backend)
 
 
 def is_unplaced(array: object) -> bool:
@@ -32,9 +36,9 @@ def is_unplaced(array: object) -> bool:
 
 def size_within(array: object) -> int | None:
     """How many numbers an array stands for under `grad` and `vmap`; None within `jit`."""
-    while isinstance(array, jax.core.Tracer):
+    while type(array) is not np.ndarray and isinstance(array, jax.core.Tracer):
         array = getattr(array, "primal", getattr(array, "val", None))
-    return array.size if isinstance(array, jax.Array | np.ndarray) else None
+    return array.size if isinstance(array, (np.ndarray, jax.Array)) else None
 
 
 def to_device(array: np.ndarray) -> Array:
@@ -46,19 +50,19 @@ def to_device(array: np.ndarray) -> Array:
 def _put() -> Callable[[np.ndarray], Array]:
     """`jax.device_put` takes longer than a small fit, so go to the step that it ends in."""
     try:
-        from jax._src.interpreters.pxla import batched_device_put
+        from jaxlib._jax import batched_device_put
 
-        device = jax.local_devices()[0]
-        sharding, shaped = jax.sharding.SingleDeviceSharding(device), jax.core.ShapedArray
-        described = lru_cache(maxsize=64)(shaped)
+        devices = jax.local_devices()[:1]
+        sharding = jax.sharding.SingleDeviceSharding(*devices)
+        described = lru_cache(maxsize=64)(jax.core.ShapedArray)
 
         def put(array: np.ndarray) -> Array:
             kind = described(array.shape, array.dtype)
-            return batched_device_put(kind, sharding, [array], [device], False)
+            return batched_device_put(kind, sharding, [array], devices, False)
 
         trial = put(np.arange(2, dtype=np.float32))
         if isinstance(trial, jax.Array) and trial.tolist() == [0, 1] and not trial.committed:
             return put
     except Exception:  # It is private, so a later JAX may have changed it in any way.
         pass
-    return jax.device_put
+    return jax.core.eval_context()(jax.device_put)

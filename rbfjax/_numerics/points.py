@@ -36,7 +36,7 @@ def constant(array: Any) -> Any:
 
 def matmul(left: Any, right: Any) -> Array:
     """A matrix product at full precision, which accelerators give only when asked."""
-    if library_for(left, right) is np:
+    if type(left) is type(right) is np.ndarray or library_for(left, right) is np:
         return left @ right
     rank = max(left.ndim, right.ndim)
     if min(left.ndim, right.ndim) > 2:

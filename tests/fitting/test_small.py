@@ -134,8 +134,10 @@ def test_a_model_shares_no_memory_with_its_data():
 
 
 def test_results_reach_the_device_without_the_private_short_cut(monkeypatch):
-    monkeypatch.delattr("jax._src.interpreters.pxla.batched_device_put")
-    assert placing._put.__wrapped__() is jax.device_put
+    monkeypatch.delattr("jaxlib._jax.batched_device_put")
+    put, placed = placing._put.__wrapped__(), []
+    jax.make_jaxpr(lambda: placed.append(put(np.arange(3.0))))()
+    assert isinstance(placed[0], jax.Array) and placed[0].tolist() == [0, 1, 2]
 
 
 def test_the_default_fit_of_terrain_meets_its_data_in_float32(float32):
