@@ -19,6 +19,7 @@ nav:
       - Derivatives: derivatives.md
       - Choosing parameters: choosing.md
       - Training: training.md
+      - Data that grow: surrogates.md
       - Large data: large-data.md
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md

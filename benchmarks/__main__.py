@@ -10,7 +10,17 @@ from benchmarks._harness import ROOT, in_new_process
 from rbfjax._host.paths import atomic_write
 
 PAGE = ROOT / "docs" / "benchmarks.md"
-TOPICS = ("main_job", "dense", "sizes", "scale", "uneven", "choosing", "training", "compression")
+TOPICS = (
+    "main_job",
+    "dense",
+    "small",
+    "sizes",
+    "scale",
+    "uneven",
+    "choosing",
+    "training",
+    "compression",
+)
 PACKAGES = ("jax", "scipy", "interpax", "ferreus_rbf", "scikit-learn", "imagecodecs")
 
 

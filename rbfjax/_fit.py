@@ -61,8 +61,18 @@ def fit(
     1.25
     """
     fit_with = partial(fit_problem, centers=centers, method=method_for(method, where))
-    options = {"kernel": kernel, "epsilon": epsilon, "smoothing": smoothing, "scale": scale}
-    given = {"degree": degree, "centers": centers, "missing": missing, "where": where}
+    options: dict[str, Any] = {
+        "kernel": kernel,
+        "epsilon": epsilon,
+        "smoothing": smoothing,
+        "scale": scale,
+    }
+    given: dict[str, Any] = {
+        "degree": degree,
+        "centers": centers,
+        "missing": missing,
+        "where": where,
+    }
     with progress_bar("fitting", show=progress):
         problem, epsilon = settle(x, y, score, **given, **options)
         with mesh_of(x, y):

@@ -28,7 +28,7 @@ from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.options import check_one_epsilon
 from rbfjax._numerics.placing import is_eager, to_device
-from rbfjax._numerics.points import Points, is_traced, matmul, metric_of
+from rbfjax._numerics.points import EitherArray, Points, is_traced, matmul, metric_of
 from rbfjax._numerics.rows import first_rows, where_rows
 
 _MOST_ROWS_INVERTED_AT_ONCE = 512
@@ -48,6 +48,7 @@ def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
     if method == "local":
         raise ValueError("leave-one-out has no short cut for a local fit; use kfold_residuals")
     problem, epsilon = settle(x, y, **options)
+    residuals: EitherArray
     if options.get("centers") is None:
         model, residuals = _of_dense_fit(problem, epsilon)
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -21,6 +22,7 @@ from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.placing import is_eager
 from rbfjax._numerics.points import (
+    EitherArray,
     Points,
     is_traced,
     library_for,
@@ -45,7 +47,7 @@ class Setting:
     kernel: KernelLike = field(metadata={"static": True})
     degree: int = field(metadata={"static": True})
     # 1 for each row that counts, and 0 for a copy that pads or stands in for a row left out.
-    kept: Array | None = None
+    kept: EitherArray | None = None
 
     @classmethod
     def of(cls, problem: Problem, epsilon: Any) -> Self:
@@ -182,16 +184,12 @@ def in_size_class(
 
 def trimmed(model: Dense, count: int, centers: int | None = None) -> Dense:
     """The model of a padded setting, for its `count` points. `centers` are that many by default."""
-    ends = dict.fromkeys(("centers", "weights", "residue"), centers or count) | {"smoothing": count}
-    leaves = {name: getattr(model, name) for name in ends}
-    return replace(
-        model,
-        **{
-            name: first_rows(leaf, ends[name])
-            for name, leaf in leaves.items()
-            if leaf is not None and leaf.ndim
-        },
-    )
+    rows = model.centers, model.weights, model.residue
+    places, weights, residue = jax.tree.map(partial(first_rows, count=centers or count), rows)
+    smoothing = model.smoothing
+    if smoothing is not None and smoothing.ndim:
+        smoothing = first_rows(smoothing, count)
+    return replace(model, centers=places, weights=weights, residue=residue, smoothing=smoothing)
 
 
 @tuned_jit("way", "may_repeat", work="solves")

@@ -22,6 +22,7 @@ from rbfjax._numerics.options import (
     require_smoothing,
 )
 from rbfjax._numerics.points import (
+    EitherArray,
     Points,
     is_traced,
     library_for,
@@ -87,7 +88,7 @@ class Problem:
         return squares_between(self.coordinates, self.coordinates, metric_of(self.working_scale))
 
     @property
-    def origin(self) -> Array:
+    def origin(self) -> EitherArray:
         """The mean of the points, which the polynomial is measured from."""
         if self.kept is not None:
             shares = self.kept.astype(self.dtype)
@@ -97,17 +98,17 @@ class Problem:
         return (np.add.reduce(self.x, dtype=float) / len(self.x)).astype(self.dtype, copy=False)
 
     @property
-    def working_scale(self) -> Array | None:
+    def working_scale(self) -> EitherArray | None:
         return None if self.scale is None else self.scale.astype(self.dtype)
 
     @property
-    def places(self) -> Array:
+    def places(self) -> EitherArray:
         """The points that count, where distances are taken; some may repeat."""
         if self.kept is None and self.scale is None and self.is_small:
             return self.x.astype(float, copy=False)
         return filled(self.stretched(self.x), self.kept)
 
-    def stretched(self, points: Any) -> Any:
+    def stretched(self, points: EitherArray) -> EitherArray:
         """Points centred and divided by the scale, in NumPy unless they are traced."""
         if is_traced(points, self.scale):
             return stretch(points - points[0], metric_of(self.scale))

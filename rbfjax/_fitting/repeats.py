@@ -10,7 +10,7 @@ from rbfjax._fitting.problem import Problem
 from rbfjax._host.warnings import warn
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.neighbours import search_tree, workers_for
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 from rbfjax._numerics.rows import filled
 
 # Near repeats are judged against the distance to this neighbour, and are at most this share of it.
@@ -183,7 +183,8 @@ def merge_groups(problem: Problem, groups: np.ndarray) -> Problem:
         return array[first] + total(offsets).astype(array.dtype)
 
     evenly = 1 / np.bincount(groups)[groups]
-    counts, kept = np.ones(len(groups)), problem.kept
+    counts: EitherArray = np.ones(len(groups))
+    kept = problem.kept
     if kept is not None:
         # A group with no row kept is left out in its turn, so any of its rows may stand for it.
         counts = kept.astype(problem.dtype)

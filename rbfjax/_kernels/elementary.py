@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._numerics.points import library_for
+from rbfjax._numerics.points import EitherArray, library_for
 
-Elementwise = Callable[[Array], Array]
+Elementwise = Callable[[EitherArray], EitherArray]
 
 _NUMPY = (np.ndarray, np.generic)
 _TINY = {size: float(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}

@@ -18,7 +18,7 @@ def numpy_sums(
     kernel: Kernel,
     queries: np.ndarray,
     centers: np.ndarray,
-    epsilon: np.ndarray,
+    epsilon: np.ndarray | float,
     weights: np.ndarray,
     metric: np.ndarray | None,
     order: int,

@@ -13,7 +13,7 @@ from rbfjax._kernels.lifted import lift, lifted_squares, middle_of
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.points import Points, library_for, matmul, stretch
+from rbfjax._numerics.points import EitherArray, Points, library_for, matmul, stretch
 
 # Offsets between pairs, an axis at a time: a list of arrays, or in high dimensions one array.
 Offsets = Any
@@ -108,7 +108,7 @@ def rate_of(epsilon: Array) -> Array:
     return epsilon[None] ** 2 if getattr(epsilon, "ndim", 0) == 1 else epsilon * epsilon
 
 
-def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: Array, order: int) -> Terms:
+def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: EitherArray, order: int) -> Terms:
     """Each pair's share of the value, of the gradient's entries and of the Hessian's upper ones."""
     rate = rate_of(epsilon)
     s2 = rate * squared_lengths(offsets)

@@ -11,7 +11,7 @@ from jax import Array
 
 from rbfjax._kernels.elementary import reciprocal
 from rbfjax._numerics.jets import Jet, jet_by_autodiff
-from rbfjax._numerics.points import constant, library_for, matmul
+from rbfjax._numerics.points import EitherArray, constant, library_for, matmul
 
 
 def count_terms(dimension: int, degree: int) -> int:
@@ -44,7 +44,7 @@ def term_degrees(dimension: int, degree: int) -> np.ndarray:
     return np.array([len(term) for term in _terms(dimension, degree)])
 
 
-def monomials(points: Array, degree: int) -> Array:
+def monomials(points: EitherArray, degree: int) -> EitherArray:
     """The terms (..., count) at points (..., d)."""
     library = library_for(points)
     ones = library.ones((*points.shape[:-1], 1), points.dtype)
@@ -56,7 +56,7 @@ def monomials(points: Array, degree: int) -> Array:
     return library.stack(list(products.values()), axis=-1)
 
 
-def polynomial_jet(coefficients: Array, points: Array, order: int) -> Jet:
+def polynomial_jet(coefficients: EitherArray, points: EitherArray, order: int) -> Jet:
     """The jet at points (n, d) of coefficients (terms, columns), or a set a point (n, ...)."""
     if order == 0 and len(coefficients) == points.shape[-1] + 1 and coefficients.ndim == 2:
         return (coefficients[:1] + matmul(points, coefficients[1:]),)
@@ -103,8 +103,11 @@ def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:
 
 
 def orthonormalizer(
-    points: Array, degree: int, blur: Array | float = 0.0, kept: Array | None = None
-) -> Array:
+    points: EitherArray,
+    degree: int,
+    blur: EitherArray | float = 0.0,
+    kept: EitherArray | None = None,
+) -> EitherArray:
     """A matrix T such that `monomials(points) @ T` has orthonormal columns, for centred points.
 
     Its column is zero for each term that the points do not determine, as on a line or a conic.
@@ -134,7 +137,7 @@ def orthonormalizer(
     return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
 
 
-def least_size(dtype: np.dtype, blur: Array | float) -> Array | float:
+def least_size(dtype: np.dtype, blur: EitherArray | float) -> EitherArray | float:
     """How much of its own a term must have to count, on points within 1 that are so blurred."""
     return (1e-7 if dtype == np.float64 else 1e-5) + blur
 

@@ -23,9 +23,9 @@ from rbfjax._kernels.elementary import (
     sqrt,
     with_derivative,
 )
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 
-Profile = Callable[[Array], Array]
+Profile = Callable[[EitherArray], EitherArray]
 KernelLike = str | Profile
 
 
@@ -46,7 +46,7 @@ class Kernel:
     # Whether it is a user's function that closes over a traced array.
     holds_tracers: bool = False
 
-    def __call__(self, s2: Array) -> Array:
+    def __call__(self, s2: EitherArray) -> EitherArray:
         return self.profiles[0](s2)
 
     @property

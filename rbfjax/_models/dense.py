@@ -15,7 +15,14 @@ from rbfjax._kernels.sums import kernel_sums
 from rbfjax._models.host_copy import HostCopy
 from rbfjax._models.model import Model
 from rbfjax._models.status import read_status
-from rbfjax._numerics.arrays import as_array, as_points, in_precision, require_finite, working_dtype
+from rbfjax._numerics.arrays import (
+    as_array,
+    as_points,
+    has_x64,
+    in_precision,
+    require_finite,
+    working_dtype,
+)
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.jets import Jet, add_jets, pull_back
 from rbfjax._numerics.options import check_epsilon
@@ -128,7 +135,7 @@ class Dense(Model):
             if any(leaf.dtype not in (self.centers.dtype, self.dtype) for leaf in leaves):
                 return None
             copy = self.__dict__["_copy"] = HostCopy(**vars(jax.tree.map(np.array, self)))
-        return copy if copy.dtype.itemsize == 4 or jax.config.jax_enable_x64 else None
+        return copy if copy.dtype.itemsize == 4 or has_x64() else None
 
     def _padded(self, count: int) -> Self:
         """The same function as a sum over `count` centres, with no record of its fit."""

@@ -98,9 +98,13 @@ def require_finite(name: str, array: Any, nan_cure: str = "mend the data") -> No
             raise ValueError(f"{name} is {fault}{where}; {cure}")
 
 
+def has_x64() -> bool:
+    return jax.enable_x64.value
+
+
 def working_dtype(*arrays: Any) -> np.dtype:
     """The real dtype that JAX computes in for these floating-point arrays."""
-    if not jax.config.jax_enable_x64:
+    if not has_x64():
         return np.dtype(np.float32)
     return _widest(*[array.dtype for array in arrays])
 

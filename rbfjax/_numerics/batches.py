@@ -71,7 +71,7 @@ def at_any_count(function: Callable[[Item, Points], Array], shared: Item, querie
     if size > 4 * _LEAST_BATCH:
         size = min(max(size_class(count) // 8, _LEAST_BATCH), _LARGEST_BATCH)
     joined = in_batches(lambda batch, _: run(batch), rows, size, threads=False)
-    return to_device(joined.reshape(*batch, *joined.shape[1:]))
+    return to_device(np.asarray(joined).reshape(*batch, *joined.shape[1:]))
 
 
 def compiled_in_batches(

@@ -1,16 +1,15 @@
 """Values of any shape, real or complex, as the real columns that the numerics work on."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from rbfjax._numerics.points import library_for
+from rbfjax._numerics.points import EitherArray, library_for
 
 
-def to_columns(values: Any) -> Any:
+def to_columns(values: EitherArray) -> EitherArray:
     """(n, *out) to real (n, columns), with imaginary parts after real ones. NumPy stays NumPy."""
     flat = values.reshape(values.shape[0], math.prod(values.shape[1:]))
     if flat.dtype.kind != "c":
@@ -20,8 +19,8 @@ def to_columns(values: Any) -> Any:
 
 
 def from_columns(
-    columns: Any, output_shape: tuple[int, ...], is_complex: bool, axis: int = 1
-) -> Array:
+    columns: EitherArray, output_shape: tuple[int, ...], is_complex: bool, axis: int = 1
+) -> EitherArray:
     """Real (n, columns, ...) back to (n, *out, ...)."""
     if is_complex:
         library = library_for(columns)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._numerics.points import library_for, stretch
+from rbfjax._numerics.points import EitherArray, library_for, stretch
 
-Jet = tuple[Array, ...]
+Jet = tuple[EitherArray, ...]
 
 
 def jet_by_autodiff(function: Callable[[Array], Array], points: Array, order: int) -> Jet:
@@ -47,7 +47,7 @@ def multiply_jets(first: Jet, second: Jet) -> Jet:
     return tuple(terms)
 
 
-def pull_back(jet: Jet, metric: Array | None) -> Jet:
+def pull_back(jet: Jet, metric: EitherArray | None) -> Jet:
     """A jet taken in stretched coordinates, with its derivatives by the original ones."""
     if metric is None:
         return jet

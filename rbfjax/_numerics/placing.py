@@ -21,7 +21,7 @@ def is_on_cpu() -> bool:
 
 
 def _is_device_open() -> bool:
-    return jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty
+    return jax.default_device.value is None and jax.sharding.get_abstract_mesh().empty
 
 
 _backend = cache(jax.default_backend)

@@ -1,12 +1,16 @@
 """Coordinates that keep their precision in float32, and the metric between them."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from numpy.typing import DTypeLike
+
+# NumPy's or JAX's, as the caller's are. The two have no type in common.
+EitherArray: TypeAlias = Any
 
 HIGHEST = lax.Precision.HIGHEST
 # Coordinates within this many times their own extent of zero lose little to rounding.
@@ -29,12 +33,12 @@ def library_for(*arrays: object) -> ModuleType:
     return np
 
 
-def constant(array: Any) -> Any:
+def constant(array: EitherArray) -> EitherArray:
     """The array, with no derivative."""
     return array if library_for(array) is np else lax.stop_gradient(array)
 
 
-def matmul(left: Any, right: Any) -> Array:
+def matmul(left: EitherArray, right: EitherArray) -> EitherArray:
     """A matrix product at full precision, which accelerators give only when asked."""
     if type(left) is type(right) is np.ndarray or library_for(left, right) is np:
         return left @ right
@@ -44,12 +48,12 @@ def matmul(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=HIGHEST)
 
 
-def with_rank(array: Any, rank: int) -> Any:
+def with_rank(array: EitherArray, rank: int) -> EitherArray:
     """With leading axes of length 1, since users may have told JAX not to add them by itself."""
     return array[(None,) * (rank - array.ndim)] if 0 < np.ndim(array) < rank else array
 
 
-def _subtract(left: Any, right: Any) -> Array:
+def _subtract(left: EitherArray, right: EitherArray) -> EitherArray:
     return with_rank(left, np.ndim(right)) - with_rank(right, np.ndim(left))
 
 
@@ -60,11 +64,11 @@ class Points(NamedTuple):
     coordinates are exact, though, so adding the residues afterwards restores the lost digits.
     """
 
-    rounded: Array
-    residue: Array | None = None
+    rounded: EitherArray
+    residue: EitherArray | None = None
 
     @classmethod
-    def split(cls, coordinates: Any, dtype: Any) -> "Points":
+    def split(cls, coordinates: EitherArray, dtype: DTypeLike) -> "Points":
         """Round a NumPy or JAX array to `dtype`, keeping a residue if that is narrower."""
         rounded = coordinates.astype(dtype)
         if coordinates.dtype.itemsize <= rounded.dtype.itemsize:
@@ -75,7 +79,7 @@ class Points(NamedTuple):
         with np.errstate(invalid="ignore"):
             return cls(rounded, (coordinates - rounded.astype(coordinates.dtype)).astype(dtype))
 
-    def minus(self, origin: Any) -> Array:
+    def minus(self, origin: EitherArray) -> EitherArray:
         """Offsets from `origin` (an array, or points), with broadcasting."""
         origin = origin if isinstance(origin, Points) else Points(origin)
         offsets = _subtract(self.rounded, origin.rounded)
@@ -91,19 +95,19 @@ class Points(NamedTuple):
         rounded = np.asarray(self.rounded, float)
         return rounded if self.residue is None else rounded + np.asarray(self.residue)
 
-    def at(self, index: Any) -> "Points":
+    def at(self, index: object) -> "Points":
         """Both parts, indexed alike."""
         return jax.tree.map(lambda part: part[index], self)
 
 
-def metric_of(scale: Array | None) -> Array | None:
+def metric_of(scale: EitherArray | None) -> EitherArray | None:
     """What offsets are multiplied by before their length is taken: (d,), (d, d) or None."""
     if scale is None:
         return None
     return library_for(scale).linalg.inv(scale) if scale.ndim == 2 else 1 / scale
 
 
-def stretch(offsets: Array, metric: Array | None) -> Array:
+def stretch(offsets: EitherArray, metric: EitherArray | None) -> EitherArray:
     """Offsets (..., d) in the coordinates where distances are taken."""
     if metric is None:
         return offsets
@@ -112,7 +116,7 @@ def stretch(offsets: Array, metric: Array | None) -> Array:
     return offsets * with_rank(metric, offsets.ndim)
 
 
-def place(points: Any, dtype: Any) -> Points:
+def place(points: EitherArray, dtype: DTypeLike) -> Points:
     """Data points (n, d) in `dtype`, with a residue only if rounding them would lose much."""
     if points.dtype.itemsize > np.dtype(dtype).itemsize and not is_traced(points):
         axes = np.ascontiguousarray(points.T)  # NumPy reduces along rows far sooner.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._numerics.placing import is_eager, is_unplaced, to_device
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 
 Rows = TypeVar("Rows")
 # Padding repeats the last row, on which anything can be computed, or is zero, which adds nothing.
@@ -40,7 +40,7 @@ def filled(rows: Rows, kept: Array | None) -> Rows:
     return jax.tree.map(lambda leaf: where_rows(kept, leaf, jnp.asarray(leaf)[first][None]), rows)
 
 
-def where_rows(kept: Array, array: Array, other: Array | float) -> Array:
+def where_rows(kept: EitherArray, array: EitherArray, other: EitherArray | float) -> EitherArray:
     """The array's kept rows, and `other` in the rest."""
     is_kept = kept.astype(bool).reshape(-1, *(1,) * (array.ndim - 1))
     return library_for(kept, array, other).where(is_kept, array, other)
