@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._fitting.exact import fit_exact
+from rbfjax._fitting.float32 import MOST_SHARE_MISSED, may_round_badly, share_missed
 from rbfjax._fitting.iterative import fit_iterative, why_not_iterative
 from rbfjax._fitting.least_squares import fit_least_squares
 from rbfjax._fitting.local.fit import fit_local, why_not_local
@@ -19,15 +20,14 @@ from rbfjax._fitting.room import has_room, require_room
 from rbfjax._fitting.small import fit_small
 from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.numpy_sums import squares_between
-from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.dense import Dense
 from rbfjax._models.host_copy import MOST_HOST_POINTS
+from rbfjax._models.local.patches import Local
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_points, require_finite
-from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.compile import is_transforming
 from rbfjax._numerics.options import check_epsilon, check_method, check_one_epsilon
-from rbfjax._numerics.points import is_traced, metric_of
+from rbfjax._numerics.points import is_traced
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
 _GLOBAL_FITS: dict[str, Callable[[Problem, Any], Dense]] = {
@@ -36,8 +36,6 @@ _GLOBAL_FITS: dict[str, Callable[[Problem, Any], Dense]] = {
     "lstsq": partial(fit_exact, way="pseudo-inverse"),
 }
 _MASKING_METHODS = ("dense", "lstsq")
-# Of a sum's terms, as a share of the values' range. The largest miss is a few times this.
-_MOST_ROUNDING = 1e-4
 
 
 def method_for(method: object, where: object) -> str:
@@ -70,30 +68,26 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
     else:
         width = dense_epsilon(merged) if epsilon is None else epsilon
         model = _GLOBAL_FITS[chosen](merged, width)
-        if method == "auto" and _is_too_coarse(model, merged):
-            local = fit_local(merged, epsilon)
-            model = local if local.status <= model.status else model
+        if method == "auto" and merged.dtype == np.float32:
+            model = _least_rounded(model, merged, epsilon)
     if merged is problem or problem.smoothing.ndim:
         return model
     # Merging divides the smoothing among a place's rows; the record is of what was asked for.
     return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
 
 
-def _is_too_coarse(model: Dense, problem: Problem) -> bool:
-    """Whether float32 loses much of a sum over all the points, which a local one would keep."""
-    if problem.dtype != np.float32 or len(problem.x) <= MOST_HOST_POINTS or is_traced(model):
-        return False
-    kernel = find_kernel(problem.kernel)
-    if why_not_local(problem) or not isinstance(problem.kernel, str) or kernel.least_degree == -1:
-        return False
-    places = problem.coordinates
-    sample = places[:: len(places) // 64]
-    terms = kernel(
-        squares_between(sample, places, metric_of(problem.scale)) * float(model.epsilon) ** 2
-    )
-    sizes = np.sqrt(terms**2 @ to_columns(np.asarray(model.weights)).astype(float) ** 2).max(0)
-    spread = np.ptp(to_columns(problem.y), axis=0)
-    return bool((np.finfo(problem.dtype).eps * sizes > _MOST_ROUNDING * spread)[spread > 0].any())
+def _least_rounded(dense: Dense, problem: Problem, epsilon: Any) -> Dense | Local:
+    """Float32 can lose much of a sum over all the points, which a local one keeps."""
+    if len(problem.x) <= MOST_HOST_POINTS or is_traced(dense) or why_not_local(problem):
+        return dense
+    if is_transforming() or not may_round_badly(dense, problem):
+        return dense
+    if (missed := share_missed(dense, problem)) <= MOST_SHARE_MISSED:
+        return dense
+    local = fit_local(problem, epsilon)
+    is_exact = not problem.smoothing.any()
+    is_better = share_missed(local, problem) < missed if is_exact else local.status <= dense.status
+    return local if is_better else dense
 
 
 def _choose_method(problem: Problem, method: str) -> str:
