@@ -28,6 +28,7 @@ nav:
       - Porting: porting.md
       - scikit-learn: scikit-learn.md
   - Terrain and files:
+      - Grids: grids.md
       - Terrain: terrain.md
       - Compressed terrain: compression.md
       - Command line: command-line.md

@@ -20,6 +20,7 @@ from rbfjax._kernels.radial import KERNELS
 from rbfjax._numerics.options import METHODS
 
 _Add = Callable[..., argparse.Action]  # A parser's add_argument.
+_VARIABLE_HELP = "of a NetCDF file that has several grids"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,6 +72,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("compress", compress, "store elevation rasters as small smooth models")
     add("sources", metavar="DEM", nargs="+", help="one raster makes a model; more, a database")
     add("-o", "--output", metavar="OUT", required=True)
+    add("--variable", metavar="NAME", help=_VARIABLE_HELP)
     add = commands.choices["compress"].add_mutually_exclusive_group().add_argument
     add("--bytes", type=_byte_count, metavar="N", help="the size, such as 86000, 86k or 1.5M")
     add("--rmse", type=_positive, metavar="M", help="the root-mean-square error")
@@ -92,12 +94,12 @@ def _fit_options(add: _Add) -> None:
     )
     add("--columns", metavar="X,Y,Z", help="coordinates, then the value; names or numbers from 1")
     _table_options(add)
+    add("--variable", metavar="NAME", help=_VARIABLE_HELP)
     add(
         "--kernel",
         choices=[*KERNELS, "auto"],
-        default="thin_plate_spline",
         metavar="K",
-        help=f"{', '.join(KERNELS)} or auto (default: %(default)s)",
+        help=f"{', '.join(KERNELS)} or auto (default: thin_plate_spline; cubic on a grid)",
     )
     add(
         "--smoothing",
@@ -109,7 +111,7 @@ def _fit_options(add: _Add) -> None:
     add("--epsilon", type=_or_auto(_positive), metavar="E", help="the inverse width, or auto")
     add("--scale", type=_or_auto(_numbers(_positive)), metavar="SX,SY", help="divisors, or auto")
     add("--degree", type=int, metavar="D", help="the degree of the polynomial; -1 for none")
-    add("--method", choices=METHODS, default="auto")
+    add("--method", choices=[*METHODS, "grid"], default="auto", help="grid fits a whole raster")
     add("--missing", choices=["raise", "drop"], default="raise", help="for rows with a gap")
     add("--pattern", choices=["random", "hammersley"], default="random", help="of raster cells")
     add("--seed", type=_seed, default=0, metavar="N", help="for the sample (default: 0)")

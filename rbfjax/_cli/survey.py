@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbfjax import terrain
+from rbfjax._files.crs import crs_name, parsed_crs
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.tables import (
     Table,
@@ -17,11 +18,10 @@ from rbfjax._files.tables import (
     is_zipped_table,
     read_table,
 )
-from rbfjax._host.extras import require
 from rbfjax._host.paths import readable
 from rbfjax.terrain._gridding import bounds_of
 from rbfjax.terrain._ground import is_geographic
-from rbfjax.terrain._raster import _crs_name, cell_points, raster_format, step
+from rbfjax.terrain._raster import cell_points, raster_format, step
 from rbfjax.terrain._samples import choose_cells
 
 DEFAULT_CELLS = 100_000
@@ -57,12 +57,19 @@ def read_survey(options: argparse.Namespace) -> Survey:
     is_geographic(options.crs)  # refuses an unknown system before any work is done
     # A pipe can be read only once, so only a true file is looked into.
     file = None if options.input == "-" else readable(options.input)
-    if file is None or not file.is_file() or is_zipped_table(file) or raster_format(file) is None:
+    is_whole = options.method == "grid"
+    if file is None or not file.is_file() or is_zipped_table(file):
+        if is_whole:
+            raise ValueError("--method grid takes a raster in a file; leave it out for a table")
+        return _of_table(options)
+    if not is_whole and raster_format(file) is None:
         return _of_table(options)
     _refuse_options(options, "a raster", "columns", "sheet", "classes")
-    raster = terrain.read(options.input)
+    if is_whole:
+        _refuse_options(options, "fitted as a whole grid", "fraction", "epsilon", "degree", "scale")
+    raster = terrain.read(options.input, variable=options.variable)
     raster = dataclasses.replace(raster, crs=options.crs or raster.crs)
-    return of_raster(raster, options.fraction, options.pattern, options.seed)
+    return of_raster(raster, 1 if is_whole else options.fraction, options.pattern, options.seed)
 
 
 def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed: int) -> Survey:
@@ -84,6 +91,7 @@ def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed
 def _of_table(options: argparse.Namespace) -> Survey:
     if options.pattern != "random":
         raise ValueError("--pattern chooses cells of a raster, and this is a table; leave it out")
+    _refuse_options(options, "a table", "variable")
     table = read_table(options.input, sheet=options.sheet, classes=options.classes)
     columns = fit_columns(table, options.columns)
     rows, lines = table.numbers(columns, drop_gaps=options.missing == "drop")
@@ -129,9 +137,8 @@ def _own_crs(table: Table) -> str | None:
             stacklevel=2,
         )
         return None
-    rasterio = require("rasterio", "lidar")
-    with rasterio.Env():
-        return _crs_name(rasterio.CRS.from_string(table.crs))
+    with parsed_crs(table.crs) as system:
+        return crs_name(system)
 
 
 def _even_scale(bounds: tuple[float, ...], crs: str | None) -> np.ndarray | None:

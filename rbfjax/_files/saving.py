@@ -14,12 +14,10 @@ from rbfjax._files.container import DamagedFileError
 from rbfjax._files.database.tiles import open_database
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.tree import UnknownPartError, decode, encode
-from rbfjax._host.paths import PathLike, readable
+from rbfjax._host.paths import SQLITE_MAGIC, PathLike, leading_bytes, readable
 from rbfjax._models.model import Model, model_bounds
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.points import Points
-
-_SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -72,16 +70,15 @@ def _read(path: PathLike) -> tuple[Model, Metadata]:
     file = readable(path)
     if not file.is_file():
         raise ValueError(f"{path} is a device or a pipe; name an ordinary file")
-    with file.open("rb") as stream:
-        start = stream.read(len(_SQLITE_MAGIC))
+    start = leading_bytes(file, len(SQLITE_MAGIC))
     if start and container.MAGIC.startswith(start[: len(container.MAGIC)]):
         return _read_own(file)
-    if not start.startswith((codec.MAGIC, _SQLITE_MAGIC)):
+    if not start.startswith((codec.MAGIC, SQLITE_MAGIC)):
         raise ValueError(
             f"{path} is {'not a model file' if start else 'empty'}; "
             "rbfjax.save, rbfjax fit and rbfjax compress make model files"
         )
-    model = open_database(file) if start == _SQLITE_MAGIC else codec.read_tile(file)
+    model = open_database(file) if start == SQLITE_MAGIC else codec.read_tile(file)
     return model, Metadata()
 
 

@@ -3,10 +3,11 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path, PurePath
 
 PathLike = str | os.PathLike[str]
+SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def readable(path: PathLike) -> Path:
@@ -22,6 +23,38 @@ def readable(path: PathLike) -> Path:
 
 class MissingFileError(FileNotFoundError, ValueError):
     """Caught by code that expects either Python's error or our error for bad input."""
+
+
+def leading_bytes(path: Path, count: int) -> bytes:
+    """The start of a file, which tells its format. Of a database, only `SQLITE_MAGIC`.
+
+    Closing a file drops every POSIX lock that the process has on it, so a database that another
+    thread is writing to must be opened by SQLite alone, which knows to wait.
+    """
+    import sqlite3
+
+    if path.is_file():
+        size = path.stat().st_size
+        if not size:
+            return b""  # It may be about to become a database.
+        if size >= len(SQLITE_MAGIC):
+            address = f"{file_uri(path.absolute())}?immutable=1&mode=ro"
+            try:
+                with closing(sqlite3.connect(address, uri=True)) as connection:
+                    connection.execute("PRAGMA schema_version")
+                return SQLITE_MAGIC[:count]
+            except sqlite3.Error as error:
+                # Read without a lock, a database looks corrupt while it grows.
+                if error.sqlite_errorname.startswith("SQLITE_CORRUPT"):
+                    return SQLITE_MAGIC[:count]
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def file_uri(path: PurePath) -> str:
+    """The URI of an absolute path, with a Windows share in the path, where SQLite wants it."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 def writable(path: PathLike) -> Path:
@@ -51,7 +84,8 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        if target.exists():
+        # There may be no older file, and shared folders and memory cards have no modes.
+        with suppress(OSError):
             temporary.chmod(target.stat().st_mode)
         temporary.replace(target)
     finally:

@@ -1,6 +1,7 @@
 """Elevation rasters, and models of them."""
 
 from rbfjax.terrain._compress import compress
+from rbfjax.terrain._fit import fit
 from rbfjax.terrain._gridding import rasterize
 from rbfjax.terrain._ground import metres_per_unit
 from rbfjax.terrain._landform import aspect, curvature, slope
@@ -12,6 +13,7 @@ __all__ = [
     "aspect",
     "compress",
     "curvature",
+    "fit",
     "jacksboro",
     "metres_per_unit",
     "rasterize",

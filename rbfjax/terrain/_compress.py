@@ -18,13 +18,14 @@ from rbfjax._files.codec.report import TileReport
 from rbfjax._files.codec.tile import Tile
 from rbfjax._files.database import store
 from rbfjax._files.database.seams import Neighbour, borrow
+from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.extras import require
 from rbfjax._host.paths import PathLike, atomic_write, writable
 from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._models.lattice import Grid
 from rbfjax._numerics.arrays import as_array
-from rbfjax.terrain._ground import is_geographic, metres_per_unit
-from rbfjax.terrain._raster import Raster, read, step
+from rbfjax.terrain._ground import is_in_degrees
+from rbfjax.terrain._raster import Raster, as_raster, step
 
 _DATABASE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 _DEFAULT_BYTES_PER_CELL = 0.06  # 3% of int16
@@ -42,7 +43,7 @@ def compress(
     max_error: float | None = None,
     progress: bool = False,
 ) -> tuple[TileReport, ...]:
-    """Store rasters, given as files or as `Raster`s, as smooth models that `rbfjax.load` opens.
+    """Store rasters, as files, `Raster`s or `DataArray`s, as models that `rbfjax.load` opens.
 
     One raster makes a file of one tile. Several make a database, and so does a `path` that ends
     in .db or .sqlite. A database that is there already is added to.
@@ -98,7 +99,11 @@ def _listed(sources: Any) -> list[tuple[str, Input]]:
     """The sources, each with its name."""
     several = isinstance(sources, Iterable) and not isinstance(sources, str | bytes | np.ndarray)
     inputs = []
-    for number, source in enumerate(sources if several else [sources], 1):
+    for number, source in enumerate(
+        sources if several and not is_data_array(sources) else [sources], 1
+    ):
+        if is_data_array(source):
+            source = as_raster(source)
         if not isinstance(source, str | os.PathLike | Raster):
             raise ValueError(
                 f"a source is a {type(source).__name__}; give a file or a rbfjax.terrain.Raster"
@@ -134,7 +139,7 @@ def _stored(path: Path) -> Iterator[Neighbour]:
 
 
 def _checked(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
-    raster = source if isinstance(source, Raster) else read(source)
+    raster = as_raster(source)
     values, x, y = (
         np.asarray(as_array(f"{part} of {name}", getattr(raster, part)), np.float64)
         for part in ("values", "x", "y")
@@ -167,7 +172,7 @@ def _compressed(
     values, grid, crs = _checked(name, source)
     voids = int(np.isnan(values).sum())
     with _about(name):
-        in_degrees = _is_in_degrees(crs)
+        in_degrees = is_in_degrees(crs)
         values = borrow(values, grid, neighbours, 360 if in_degrees else None)
         prepared = targets.prepare(values, grid, crs, in_degrees)
         del values
@@ -180,10 +185,6 @@ def _compressed(
             usual = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
             tile = targets.to_size(prepared, usual if size is None else int(size))
     return Tile(replace(tile.header, voids=voids), tile.data)
-
-
-def _is_in_degrees(crs: str | None) -> bool:
-    return is_geographic(crs) and abs(metres_per_unit(0.0, crs)[0] - 111_319.5) < 1
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from rbfjax._models.model import Model
 from rbfjax._numerics.batches import with_progress
-from rbfjax.terrain._raster import MAX_CELLS, Raster, cell_points, step
+from rbfjax.terrain._formats.cells import MAX_CELLS
+from rbfjax.terrain._raster import Raster, cell_points, step
 
 
 def rasterize(

@@ -9,16 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbfjax._models.model import Model, gradient, hessian
-from rbfjax.terrain._ground import metres_per_unit
+from rbfjax.terrain._ground import metres_per_height, metres_per_unit
 
 Crs = str | None | EllipsisType
 
 
 def slope(model: Model, points: ArrayLike, *, crs: Crs = ...) -> Array:
-    """The steepest slope (...) in degrees at points (..., 2), for heights in metres.
+    """The steepest slope (...) in degrees at points (..., 2).
 
-    `crs` says what x and y are: a raster's `crs`, or None for metres. Compressed terrain knows
-    its own.
+    `crs` says what x and y are: a raster's `crs`, or None for metres. Heights are metres unless
+    it has a vertical axis. Models from `terrain.fit` and compressed terrain know their own.
 
     >>> import rbfjax
     >>> ramp = rbfjax.fit([[0, 0], [10, 0], [0, 10]], [0, 10, 0])
@@ -84,7 +84,7 @@ def _rise(model: Model, points: ArrayLike, crs: Crs) -> tuple[Array, Array]:
     rise = gradient(model, points)
     if rise.shape != np.shape(points) or rise.shape[-1:] != (2,) or jnp.iscomplexobj(rise):
         raise ValueError("the model is not terrain: it must give one real height for each (x, y)")
-    rise = rise / metres_per_unit(_northings(points), system)
+    rise = rise * metres_per_height(system) / metres_per_unit(_northings(points), system)
     return rise[..., 0], rise[..., 1]
 
 
@@ -94,7 +94,11 @@ def _bend(
     """Second derivatives along straight lines on the ground: east twice, mixed, north twice."""
     system, y = _system(model, crs), _northings(points)
     size, growth = jax.jvp(lambda y: metres_per_unit(y, system), (y,), (jnp.ones_like(y),))
-    bend = hessian(model, points) / (size[..., :, None] * size[..., None, :])
+    bend = (
+        hessian(model, points)
+        * metres_per_height(system)
+        / (size[..., :, None] * size[..., None, :])
+    )
     # Parallels are not straight, and degrees change length: the Christoffel terms allow for both.
     turn, stretch = jnp.moveaxis(growth / (size * size[..., 1:]), -1, 0)
     return (

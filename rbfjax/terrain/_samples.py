@@ -33,6 +33,8 @@ def choose_cells(raster: Raster, count: int, pattern: str, seed: int) -> np.ndar
         )
     if pattern not in ("random", "hammersley"):
         raise ValueError(f"pattern is {pattern!r}; it must be 'random' or 'hammersley'")
+    if count == available:
+        return np.flatnonzero(valid)
     if pattern == "hammersley":
         size = count * valid.size // available
         # Points fall on voids and on the same cell, so the set grows until enough are left.

@@ -11,8 +11,11 @@ from rbfjax._host.progress import is_watched
 
 def compress(options: argparse.Namespace) -> None:
     check_outputs([options.output], options.sources)
+    sources = options.sources
+    if options.variable is not None:
+        sources = [terrain.read(path, variable=options.variable) for path in sources]
     reports = terrain.compress(
-        options.sources,
+        sources,
         options.output,
         size=options.bytes,
         rmse=options.rmse,

@@ -37,7 +37,10 @@ def fit(options: argparse.Namespace) -> None:
 def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -> Model:
     """Fit and save a model, then report its error and draw it."""
     started = time.perf_counter()
-    model = _fitted(survey, {"scale": survey.scale} | choices)
+    is_whole = choices.get("method") == "grid"
+    model = (
+        _whole(survey, choices) if is_whole else _fitted(survey, {"scale": survey.scale} | choices)
+    )
     seconds = time.perf_counter() - started
     # Saving comes before any report, so that a closed pipe cannot cost the user the files.
     write_model(model, path, survey.metadata)
@@ -49,7 +52,9 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     unit = "cells" if isinstance(survey.source, terrain.Raster) else "points"
     names = f" ({', '.join(survey.metadata.columns)})" if survey.metadata.columns else ""
     show("fitted", f"{len(survey.used):,} of {known.sum():,} {unit}{names} in {seconds:.1f} s")
-    if survey.ground != survey.metadata.crs and "scale" not in choices:
+    if is_whole and not known.all():
+        show("voids", f"{(~known).sum():,} cells filled from those around them")
+    if not is_whole and survey.ground != survey.metadata.crs and "scale" not in choices:
         show("note", "the raster names no CRS and seems to be in degrees; --scale 1,1 says no")
     show("model", describe(model))
     known[survey.used] = False
@@ -63,6 +68,13 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     if picture:
         show("wrote", picture)
     return model
+
+
+def _whole(survey: Survey, choices: dict[str, Any]) -> Model:
+    assert isinstance(survey.source, terrain.Raster)
+    options = {name: choice for name, choice in choices.items() if name != "method"}
+    with progress_bar(f"fitting {len(survey.used):,} cells", show=is_watched()):
+        return terrain.fit(survey.source, **options)
 
 
 def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:

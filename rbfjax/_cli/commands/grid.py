@@ -8,6 +8,7 @@ import numpy as np
 from rbfjax import terrain
 from rbfjax._cli.outputs import check_outputs
 from rbfjax._cli.text import figure, show
+from rbfjax._files.crs import same_crs
 from rbfjax._files.saving import read_model
 from rbfjax._host.extras import require
 from rbfjax._host.progress import is_watched
@@ -29,7 +30,7 @@ def grid(options: argparse.Namespace) -> None:
             f"a grid needs a model of x and y, and this one has dimension {model.dimension}; "
             "use rbfjax eval"
         )
-    if options.crs and metadata.crs and options.crs.upper() != metadata.crs.upper():
+    if options.crs and metadata.crs and not same_crs(options.crs, metadata.crs):
         raise ValueError(
             f"the model is in {metadata.crs[:60]}, and --crs does not reproject; "
             "leave it out, and pass the GeoTIFF through gdalwarp"

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from rbfjax._cli.text import figure, show
 from rbfjax._files import codec
 from rbfjax._files.codec.report import TileReport
 from rbfjax._files.saving import read_model
+from rbfjax._host.paths import leading_bytes
 from rbfjax._models.model import Model
 
 
@@ -34,9 +36,8 @@ def info(options: argparse.Namespace) -> None:
 
 
 def _tiles(path: str, model: Model) -> tuple[TileReport, ...]:
-    with open(path, "rb") as file:
-        if file.read(len(codec.MAGIC)) == codec.MAGIC:
-            return (TileReport.of(os.path.basename(path), codec.read_header(path)),)
+    if leading_bytes(Path(path), len(codec.MAGIC)) == codec.MAGIC:
+        return (TileReport.of(os.path.basename(path), codec.read_header(path)),)
     return getattr(model, "tiles", ())
 
 

@@ -12,7 +12,8 @@ from rbfjax._files.codec.header import Header, unpack_header
 from rbfjax._files.codec.reading import naming
 from rbfjax._files.codec.stream import Damaged
 from rbfjax._files.codec.tile import Tile, decode
-from rbfjax._host.paths import atomic_write
+from rbfjax._files.crs import same_crs
+from rbfjax._host.paths import SQLITE_MAGIC, atomic_write, file_uri, leading_bytes
 from rbfjax._models.lattice.grid import same_place
 
 _APPLICATION = int.from_bytes(b"RBFJ")
@@ -35,10 +36,7 @@ class Entry(NamedTuple):
 
 
 def is_sqlite(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(16) == b"SQLite format 3\0"
+    return path.is_file() and leading_bytes(path, len(SQLITE_MAGIC)) == SQLITE_MAGIC
 
 
 def add(path: Path, name: str, tile: Tile) -> None:
@@ -93,7 +91,7 @@ def heights(path: Path, entry: Entry) -> np.ndarray:
 
 
 def require_same_crs(name: str, crs: str | None, other_name: str, other: str | None) -> None:
-    if crs != other:
+    if not same_crs(crs, other):
         raise ValueError(
             f"{name} is in {crs or 'no named CRS':.60} and {other_name} in "
             f"{other or 'no named CRS':.60}; a database has one CRS, so reproject with gdalwarp "
@@ -140,7 +138,7 @@ def _opened(path: Path) -> Iterator[sqlite3.Connection]:
 
 @contextmanager
 def _connected(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
-    address = f"{path.absolute().as_uri()}?mode={mode}"
+    address = f"{file_uri(path.absolute())}?mode={mode}"
     with naming(path):
         try:
             connection = sqlite3.connect(address, timeout=_PATIENCE, isolation_level=None, uri=True)

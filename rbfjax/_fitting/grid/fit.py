@@ -55,7 +55,10 @@ def fit_grid(
     >>> print(f"{model([1.5, 15]):.4f}")
     2.8125
     """
-    model = fit_spline(axes, values, kernel, smoothing, outside, period)
+    return placed(fit_spline(axes, values, kernel, smoothing, outside, period))
+
+
+def placed(model: Spline) -> Spline:
     return jax.tree.map(jnp.asarray, model) if is_traced(model) else model._placed()
 
 
@@ -88,7 +91,7 @@ def fit_spline(
     code = numpy.where(is_sound, Status.OK.value, Status.BAD_INPUT.value).astype(dtype)
     if on_host:
         with np.errstate(over="ignore"):
-            weights = np.ascontiguousarray(weights, dtype)
+            weights = np.array(weights, dtype, order="C")
         require_range(weights, *(axis.knots.rounded for axis in fitted))
     else:
         weights = nan_if_failed(weights, code)

@@ -80,7 +80,9 @@ class Axis:
             beyond = jnp.where(inside & (before | after), along - jnp.where(after, length, 0), 0)
             queries = _or_else(~after, _or_else(inside & ~before, queries, first), last)
         else:
-            inside = abs(along - length / 2) <= (0.5 + self.margin / self.cells) * length + slack
+            before = self.margin * self.knots.at(self.power + 1).minus(first)
+            after = self.margin * last.minus(self.knots.at(-2 - self.power))
+            inside = (along >= -before - slack) & (along <= length + after + slack)
             queries = _or_else(inside, queries, first)
         if self.is_uniform:
             cells, shares = self._count(queries.minus(first), self.cells / length)

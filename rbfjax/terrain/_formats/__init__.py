@@ -1,0 +1,1 @@
+"""Where rasters come from: each format gives the parts of a `Raster`."""

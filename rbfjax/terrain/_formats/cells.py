@@ -1,0 +1,40 @@
+"""What holds for the cells of a raster in any format."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfjax._host.warnings import warn
+
+MAX_CELLS = 2**28
+_USUAL_NODATA = (-9999.0, -32767.0, -32768.0, -99999.0)
+
+
+class Cells(NamedTuple):
+    values: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    crs: str | None
+
+
+def check_size(source: object, rows: int, columns: int, cure: str) -> None:
+    if rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"{source} has {rows:,} x {columns:,} cells, and the limit is {MAX_CELLS:,}; {cure}"
+        )
+
+
+def void_undeclared(values: np.ndarray, source: object) -> None:
+    """Blank the usual markers of a void, which converters often keep while dropping the tag."""
+    values[np.isinf(values)] = np.nan
+    marked = np.abs(values) > 9e36
+    lowest = np.fmin.reduce(values, axis=None)
+    # The sea floor can be at -9999 m too, but then other cells come close to it.
+    if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest + 1000)).any():
+        marked |= values == lowest
+    if marked.any():
+        warn(
+            f"{source} has {marked.sum():,} cells of {values[marked][0]:g}, which it does not "
+            "declare as nodata; they are taken as voids"
+        )
+        values[marked] = np.nan
