@@ -21,6 +21,7 @@ from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import is_transforming, tuned_jit
 from rbfjax._numerics.krylov import conjugate_gradients
 from rbfjax._numerics.points import matmul, metric_of
+from rbfjax._numerics.rows import pad_rows
 from rbfjax._numerics.sharding import count_devices
 
 # On one device. Time grows as n², and on two cores this many take about an hour.
@@ -52,6 +53,7 @@ def fit_iterative(problem: Problem, epsilon: ArrayLike) -> Dense:
     with part(0, _SHARE_OF_PREPARING):
         equations, change = _equations(setting)
         solver = _Solver.of(lax.stop_gradient(equations) if is_transforming() else equations)
+    right = pad_rows(columns, len(columns) + len(change), "constant")
     with part(_SHARE_OF_PREPARING, 1):
         if not is_transforming():
             if callable(problem.kernel) and not solver.preconditioner.is_definite:
@@ -59,12 +61,11 @@ def fit_iterative(problem: Problem, epsilon: ArrayLike) -> Dense:
                     f"kernel is not positive definite at degree {problem.degree}, as the iterative "
                     "fit needs; change its sign, raise degree, or use method='dense' or centers="
                 )
-            return _model(equations, change, values, *solver.solve(columns, None))
-        right = jnp.asarray(columns), jnp.zeros((len(change), columns.shape[1]), columns.dtype)
-        solution, has_converged = lax.custom_linear_solve(
-            equations.apply, right, solver.solve_or_nan, symmetric=True, has_aux=True
+            return _model(equations, change, values, *solver.solve(right))
+        solution = lax.custom_linear_solve(
+            equations.apply, jnp.asarray(right), solver.solve_or_nan, symmetric=True
         )
-        return _model(equations, change, values, solution, has_converged > 0)
+        return _model(equations, change, values, solution, jnp.isfinite(solution).all())
 
 
 @jax.tree_util.register_dataclass
@@ -75,11 +76,15 @@ class _Equations:
     setting: Setting
     basis: Array
 
-    def apply(self, solution: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights, coefficients = solution
+    def split(self, stacked: Array) -> tuple[Array, Array]:
+        """Weights and coefficients from a solution, or values and moments from a right side."""
+        return stacked[: len(self.basis)], stacked[len(self.basis) :]
+
+    def apply(self, solution: Array) -> Array:
+        weights, coefficients = self.split(solution)
         sums = _kernel_times(self.setting, weights) + self.smoothed(weights)
         moments = matmul(self.basis.T, weights) + jnp.where(self.dropped[:, None], coefficients, 0)
-        return sums + matmul(self.basis, coefficients), moments
+        return jnp.concatenate([sums + matmul(self.basis, coefficients), moments])
 
     def smoothed(self, weights: Array) -> Array:
         return self.setting.smoothing.reshape(-1, 1) * weights
@@ -109,27 +114,24 @@ class _Solver:
         )
         return cls(equations, image, preconditioner)
 
-    def solve(self, values: Array, moments: Array | None) -> tuple[tuple[Array, Array], Array]:
+    def solve(self, right: Array) -> tuple[Array, Array]:
         """The weights and coefficients, and whether they meet the equations."""
         setting = self.equations.setting
 
         def multiply(weights: Array) -> Array:
             return _projected(self.equations, weights, _kernel_times(setting, weights))
 
-        goal = _goal(self, values, moments)
+        goal = _goal(self, right)
         free = conjugate_gradients(
             multiply, self.preconditioner, goal.right, goal.aim, goal.acceptable
         )
         # The steps' own record of the residual drifts, so the verdict takes a fresh sum.
         return _solution(self.equations, goal, free, _kernel_times(setting, free))
 
-    def solve_or_nan(
-        self, _: object, right: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def solve_or_nan(self, _: object, right: Array) -> Array:
         """Derivatives are solves too, and have no status but NaN."""
-        solution, has_converged = self.solve(*right)
-        spoiled = jax.tree.map(lambda part: jnp.where(has_converged, part, jnp.nan), solution)
-        return spoiled, has_converged.astype(self.image.dtype)
+        solution, has_converged = self.solve(right)
+        return jnp.where(has_converged, solution, jnp.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -163,10 +165,9 @@ def _projected(equations: _Equations, weights: Array, sums: Array) -> Array:
 
 
 @tuned_jit(work="solves")
-def _goal(solver: _Solver, values: Array, moments: Array | None) -> _Goal:
+def _goal(solver: _Solver, stacked: Array) -> _Goal:
     equations, basis = solver.equations, solver.equations.basis
-    if moments is None:
-        moments = jnp.zeros_like(values, shape=(basis.shape[1], values.shape[1]))
+    values, moments = equations.split(stacked)
     left = values - matmul(solver.image + equations.smoothed(basis), moments)
     unit = abs(left).max(0, keepdims=True)
     unit = jnp.where(unit > 0, unit, 1)
@@ -179,14 +180,13 @@ def _goal(solver: _Solver, values: Array, moments: Array | None) -> _Goal:
 
 
 @tuned_jit(work="solves")
-def _solution(
-    equations: _Equations, goal: _Goal, free: Array, sums: Array
-) -> tuple[tuple[Array, Array], Array]:
+def _solution(equations: _Equations, goal: _Goal, free: Array, sums: Array) -> tuple[Array, Array]:
     basis, left = equations.basis, goal.right - sums - equations.smoothed(free)
     weights = goal.unit * free + matmul(basis, goal.moments)
     coefficients = goal.unit * (goal.trend + matmul(basis.T, left))
     coefficients += jnp.where(equations.dropped[:, None], goal.moments, 0)
-    return (weights, coefficients), (abs(equations.project(left)).max(0) <= goal.acceptable).all()
+    has_converged = (abs(equations.project(left)).max(0) <= goal.acceptable).all()
+    return jnp.concatenate([weights, coefficients]), has_converged
 
 
 @tuned_jit(work="solves")
@@ -194,10 +194,10 @@ def _model(
     equations: _Equations,
     change: Array,
     values: Array,
-    solution: tuple[Array, Array],
+    solution: Array,
     has_converged: Array,
 ) -> Dense:
-    setting, (weights, coefficients) = equations.setting, solution
+    setting, (weights, coefficients) = equations.setting, equations.split(solution)
     code = jnp.where(equations.dropped.any(), Status.DEGENERATE, Status.OK)
     code = jnp.where(has_converged, code, Status.UNCONVERGED)
     return setting.model(setting.points, weights, matmul(change, coefficients), values, code)
