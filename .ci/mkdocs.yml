@@ -21,6 +21,7 @@ nav:
       - Training: training.md
       - Data that grow: surrogates.md
       - Large data: large-data.md
+      - Many dimensions: many-dimensions.md
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md
       - Precision and devices: devices.md

@@ -40,9 +40,10 @@ def fit(
         degree: Of the polynomial added to the sum; -1 for none. By default, the kernel's own.
         smoothing: Added to the diagonal: one number, or one a point. 0 passes through the data.
         centers: Other centres (m, d) than the points, fitted by least squares.
-        method: "dense" for the exact global solve, "lstsq" for its pseudo-inverse, "local" for
-            smoothly blended local fits at a cost linear in n. "auto" is dense up to 2,000 points
-            and local above, where local applies.
+        method: "dense" for the exact global solve, "iterative" for the same without its matrix,
+            "lstsq" for its pseudo-inverse, "local" for smoothly blended local fits at a cost
+            linear in n. "auto" is dense up to 2,000 points and local above, where local applies;
+            otherwise dense while its matrix fits, and then iterative.
         scale: Divides each axis before distances are taken: (d,), or a (d, d) matrix.
         missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
         where: Which rows to fit, (n,) booleans. It may be traced, so that a buffer of a fixed

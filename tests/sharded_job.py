@@ -6,8 +6,12 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, NamedSharding
+from scipy.spatial.distance import cdist
 
 import rbfjax
+from rbfjax._kernels.radial import KERNELS
+from rbfjax._kernels.symmetric import symmetric_sums
+from rbfjax._numerics.points import Points
 
 POINTS, PLACES = np.random.default_rng(0).random((2, 2500, 2))
 VALUES = np.sin(9 * POINTS).sum(1)
@@ -35,6 +39,16 @@ def check_shared_gradients(mesh):
     alone = jax.jit(jax.grad(on_mesh, 2))(POINTS, VALUES, PLACES[0])
     np.testing.assert_allclose(by_weights, bells)
     np.testing.assert_allclose([by_point, alone], [2 * (VALUES * bells) @ offsets] * 2)
+
+
+def check_symmetric_sums(mesh):
+    def sums(points, weights):
+        return symmetric_sums(KERNELS["linear"], Points(points), np.ones(()), weights, None)
+
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(sums).lower(POINTS, PLACES).compile()
+        assert "all-gather" in compiled.as_text()
+        np.testing.assert_allclose(compiled(POINTS, PLACES), -cdist(POINTS, POINTS) @ PLACES)
 
 
 def main(path, coordinator=None, rank=0):
@@ -70,6 +84,7 @@ def main(path, coordinator=None, rank=0):
         with jax.set_mesh(mesh):
             program = jax.make_jaxpr(lambda y: rbfjax.fit(POINTS, y))(VALUES)
         assert "shard_map" in str(program)
+        check_symmetric_sums(mesh)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def test_points_on_a_plane_drop_a_term():
 
 
 def test_a_solve_that_does_not_converge_says_so():
-    x = np.vstack([X[:800], X[:800] + 1e-8])
+    x = np.vstack([1e-6 * X[:800], X[800:]])  # Too steep a crowd for any global sum.
     with pytest.warns(UserWarning, match="did not converge"):
         assert fit(x, smoothing=0 * SMOOTHING).status == Status.UNCONVERGED
 
@@ -88,6 +88,13 @@ def test_under_jit_derivatives_come_from_the_solution_and_failure_is_nan():
 
     (value, status), slopes = run(np.vstack([X[:800], X[:800]]), Y, 0 * SMOOTHING)
     assert status == Status.UNCONVERGED and np.isnan(value) and np.isnan(slopes[1][:, 0]).all()
+
+
+@pytest.mark.usefixtures("float32")
+def test_its_gradient_by_the_values_alone_lowers_for_accelerators():
+    slopes = jax.jit(jax.grad(lambda y: fit(y=y).weights.sum()))
+    text = jax.export.export(slopes, platforms=["cuda", "tpu"])(Y.astype(np.float32)).mlir_module()
+    assert "callback" not in text
 
 
 def test_the_default_takes_it_past_the_dense_limit_in_float32(float32, monkeypatch, steps):
