@@ -1,5 +1,7 @@
 """What fits miss by on the folds that were kept from them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +13,10 @@ from rbfjax._choosing.folds import check_folds, members
 from rbfjax._choosing.leave_one_out import in_given_rows
 from rbfjax._choosing.search import settle
 from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._host.progress import progress_bar, tracked
+from rbfjax._models.model import Model
 from rbfjax._numerics.arrays import in_precision
 
 
@@ -27,20 +32,24 @@ def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> A
     [-5.  4. -2.  1.]
     """
     method = method_for(options.pop("method", "auto"), options.get("where"))
-    problem, epsilon = settle(x, y, **options)
-    count, centers = len(x), options.get("centers")
-    if epsilon is None and centers is None:
-        epsilon = default_epsilon(problem.kernel, problem.places)
+    with progress_bar("validating", show=options.pop("progress", False)):
+        problem, epsilon = settle(x, y, **options)
+        centers, dealings = options.get("centers"), check_folds("folds", folds, len(x))
+        if epsilon is None and centers is None:
+            epsilon = default_epsilon(problem.kernel, problem.places)
+        fit = partial(fit_problem, epsilon=epsilon, centers=centers, method=method)
+        residuals = [
+            in_given_rows(_missed(fit, problem, labels), problem, len(x))
+            for labels in tracked(dealings)
+        ]
+    return jnp.stack(residuals) if np.ndim(folds) == 2 else residuals[0]
 
-    def missed(fold: np.ndarray) -> Array:
-        others = problem.take(np.delete(np.arange(len(problem.x)), fold))
-        model = reported(fit_problem(others, epsilon, centers, method))
+
+def _missed(fit: Callable[[Problem], Model], problem: Problem, labels: np.ndarray) -> Array:
+    def of_fold(fold: np.ndarray) -> Array:
+        model = reported(fit(problem.take(np.delete(np.arange(len(problem.x)), fold))))
         return in_precision(problem.y[fold], problem.dtype) - model(problem.x[fold])
 
-    def of_one_dealing(labels: np.ndarray) -> Array:
-        parts = members(labels[problem.rows])
-        residuals = jnp.concatenate([missed(fold) for fold in parts])
-        return in_given_rows(residuals[np.argsort(np.concatenate(parts))], problem, count)
-
-    residuals = [of_one_dealing(labels) for labels in check_folds("folds", folds, count)]
-    return jnp.stack(residuals) if np.ndim(folds) == 2 else residuals[0]
+    parts = members(labels[problem.rows])
+    residuals = jnp.concatenate([of_fold(fold) for fold in tracked(parts)])
+    return residuals[np.argsort(np.concatenate(parts))]

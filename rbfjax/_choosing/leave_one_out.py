@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rbfjax._choosing.local_residuals import local_residuals
 from rbfjax._choosing.search import settle
 from rbfjax._fitting.exact import Factorization, Setting, in_size_class
 from rbfjax._fitting.least_squares import cutoff, ridge_and_trust
 from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import find_repeats, merge_groups
-from rbfjax._fitting.room import require_room
+from rbfjax._fitting.solver_checks import takes_local
 from rbfjax._fitting.spacing import dense_epsilon
+from rbfjax._host.progress import progress_bar
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.elementary import root
 from rbfjax._kernels.pairs import kernel_matrix
@@ -35,36 +37,37 @@ _MOST_ROWS_INVERTED_AT_ONCE = 512
 
 
 def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
-    """y[i] minus the fit without point i, (n, *out), exactly and from one factorisation.
+    """y[i] minus the fit without point i, (n, *out), without fitting n times.
 
-    `options` are those of `fit`. The fit is the dense one, or with `centers` the least-squares
-    one; a default or "auto" option is settled once, on all the points. Rows that `fit` leaves out
-    give NaN. The result is differentiable by x, y, `epsilon`, `smoothing` and `scale`.
+    `options` are those of `fit`; a default or "auto" option is settled once, on all the points.
+    Rows that `fit` leaves out give NaN. With `centers` the fit is the least-squares one.
+
+    `method="dense"` is exact, from one factorisation, and differentiable by x, y, `epsilon`,
+    `smoothing` and `scale`. `method="local"` predicts each point from its neighbours, at a cost
+    linear in n; it must see x and `scale`. The default is dense while its matrices fit in memory.
 
     >>> print(loo_residuals([0.0, 1.0, 2.0], [0.0, 5.0, 2.0], kernel="linear").round(2))
     [-5.  4. -3.]
     """
     method = method_for(options.pop("method", "auto"), options.get("where"))
-    if method == "local":
-        raise ValueError("leave-one-out has no short cut for a local fit; use kfold_residuals")
-    problem, epsilon = settle(x, y, **options)
     residuals: EitherArray
-    if options.get("centers") is None:
-        model, residuals = _of_dense_fit(problem, epsilon)
-    else:
-        model = fit_problem(problem, epsilon, options["centers"], method)
-        values = in_precision(problem.y, problem.dtype)
-        setting = Setting.of(problem, model.epsilon)
-        residuals = _of_least_squares(setting, model, values - model(problem.x))
+    with progress_bar("validating", show=options.pop("progress", False)):
+        problem, epsilon = settle(x, y, **options)
+        if options.get("centers") is None:
+            residuals = _of_interpolant(problem, epsilon, method)
+        else:
+            model = fit_problem(problem, epsilon, options["centers"], method)
+            misfits = in_precision(problem.y, problem.dtype) - model(problem.x)
+            setting = Setting.of(problem, model.epsilon)
+            residuals = _checked(model, _of_least_squares(setting, model, misfits))
 
-    reported(model)
-    if is_traced(residuals):
-        residuals = nan_if_failed(residuals, model.code)
-    elif len(needed := np.flatnonzero(np.isnan(residuals := np.asarray(residuals)).any(1))):
-        warn(
-            f"the fit is undetermined without {name_rows(problem.rows[needed])}, whose residual "
-            "is NaN; add points, or use a lower degree or fewer centers"
-        )
+    if not is_traced(residuals):
+        residuals = np.asarray(residuals)
+        if len(needed := problem.rows[np.isnan(residuals).any(1)]):
+            warn(
+                f"the fit is undetermined without {name_rows(needed)}, whose residual is NaN; "
+                "add points, or use a lower degree or fewer centers"
+            )
     residuals = from_columns(residuals, problem.y.shape[1:], jnp.iscomplexobj(problem.y))
     return in_given_rows(residuals, problem, len(x))
 
@@ -80,23 +83,34 @@ def in_given_rows(array: Array, problem: Problem, count: int) -> Array:
     return to_device(spread)
 
 
-def _of_dense_fit(problem: Problem, epsilon: Any) -> tuple[Dense, Array]:
+def _checked(model: Dense, residuals: Array) -> Array:
+    reported(model)
+    return nan_if_failed(residuals, model.code) if is_traced(residuals) else residuals
+
+
+def _of_dense_fit(problem: Problem, epsilon: Array) -> tuple[Array, Array]:
+    model, *padded = _of_distinct_points(*in_size_class(problem, epsilon))
+    residuals, variances = (first_rows(array, len(problem.x)) for array in padded)
+    return _checked(model, residuals), variances
+
+
+def _of_interpolant(problem: Problem, epsilon: Array | None, method: str) -> Array:
     count = len(problem.x)
     what = f"leave-one-out on {count:,} points"
-    require_room(count, problem.dtype, 5, what, "use kfold_residuals, which fits locally")
+    is_local = takes_local(problem, method, 5, what, "use kfold_residuals")
+    problem = problem.unmasked() if is_local else problem
     groups = np.arange(count) if is_traced(problem.x) else find_repeats(problem)
     merged = problem if groups.max() + 1 == count else merge_groups(problem, groups)
-    if epsilon is None:
-        epsilon = dense_epsilon(merged)
-    model, *padded = _of_distinct_points(*in_size_class(merged, check_one_epsilon(epsilon)))
-    residuals, variances = (first_rows(array, len(merged.x)) for array in padded)
+    epsilon = check_one_epsilon(dense_epsilon(merged) if epsilon is None else epsilon)
+    of_places = local_residuals if is_local and len(merged.x) > 1 else _of_dense_fit
+    residuals, variances = of_places(merged, epsilon)
     if merged is not problem:
         offsets = in_precision(problem.y - merged.y[groups], problem.dtype)
         smoothing = jnp.broadcast_to(problem.smoothing.astype(problem.dtype), count)
         counts = np.ones(count) if problem.kept is None else problem.kept
         rows = to_columns(offsets), smoothing, counts.astype(problem.dtype), groups
         residuals = _beside_repeats(*rows, residuals, variances)
-    return model, residuals
+    return residuals
 
 
 @tuned_jit()
@@ -173,7 +187,7 @@ def _beside_repeats(
     total = jnp.where(has_exact, over_others(exact), over_others(trust))
     weighted = jnp.where(has_exact, over_others(exact * offsets), over_others(trust * offsets))
     from_afar = jnp.where(has_exact, 0, 1 / variances[groups, None])
-    weighted -= from_afar * jnp.nan_to_num(residuals[groups])
+    weighted -= from_afar * jnp.where(jnp.isinf(variances)[:, None], 0, residuals)[groups]
     return offsets - weighted / (total + from_afar)
 
 

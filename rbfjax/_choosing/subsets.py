@@ -40,7 +40,7 @@ class Subset:
             columns -= columns.mean(0)
         points = problem.x - problem.x.mean(0, dtype=float)
         terms = _polynomials(problem, points, degree)
-        is_settled = terms.any(0)
+        is_settled = np.count_nonzero(terms, axis=0) > 0
         basis = np.linalg.qr(trust[:, None] * terms[:, is_settled])[0]
         _, labels, sizes = np.unique(crowds[rows], return_inverse=True, return_counts=True)
         smoothing = np.broadcast_to(problem.smoothing, len(rows))

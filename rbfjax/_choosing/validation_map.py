@@ -13,7 +13,7 @@ from rbfjax._choosing.spectrum import Spectrum, unlikelihood
 from rbfjax._choosing.subsets import choose_subsets
 from rbfjax._fitting.problem import pose
 from rbfjax._fitting.spacing import default_epsilon
-from rbfjax._host.progress import tracked
+from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.arrays import as_array
 from rbfjax._numerics.options import check_epsilon, require_smoothing
@@ -44,6 +44,7 @@ def validation_map(
     degree: int | None = None,
     scale: ArrayLike | None = None,
     missing: str = "raise",
+    progress: bool = False,
 ) -> ValidationMap:
     """The RMS validation error for each of `epsilon` (e,) with each of `smoothing` (s,).
 
@@ -73,7 +74,7 @@ def validation_map(
     def spectra_at(epsilon: float) -> list[Spectrum]:
         return [each.spectrum(kernel, problem.degree, epsilon, problem.scale) for each in subsets]
 
-    with jax.core.eval_context():
+    with jax.core.eval_context(), progress_bar("validating", show=progress):
         usual = default_epsilon(kernel, problem.stretched(problem.x))
         if epsilon is None:
             has_shape = find_kernel(kernel).reach is not None

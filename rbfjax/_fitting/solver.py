@@ -1,6 +1,7 @@
 """A dense fit's factorisation, kept for new values and for the prediction's uncertainty."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbfjax._fitting.exact import Factorization, Setting, in_size_class, trimmed
-from rbfjax._fitting.methods import reported
+from rbfjax._fitting.kriging import clip_variances
+from rbfjax._fitting.local.fit import plan_local
+from rbfjax._fitting.local_solver import LocalSolver
+from rbfjax._fitting.methods import method_for, reported
 from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.repeats import merge_repeats
-from rbfjax._fitting.room import require_room
+from rbfjax._fitting.solver_checks import checked_values, require_covariance, takes_local
 from rbfjax._fitting.spacing import dense_epsilon
 from rbfjax._kernels.elementary import root
 from rbfjax._kernels.pairs import kernel_matrix
@@ -23,24 +27,25 @@ from rbfjax._kernels.system import System, reorthonormalizer
 from rbfjax._models.dense import Dense
 from rbfjax._models.model import as_queries
 from rbfjax._models.status import nan_if_failed
-from rbfjax._numerics.arrays import as_array, as_points, in_precision, require_finite
+from rbfjax._numerics.arrays import as_points, in_precision
 from rbfjax._numerics.batches import at_any_count
 from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
+from rbfjax._numerics.options import check_choice, check_one_epsilon, refuse_automatic
 from rbfjax._numerics.placing import to_device
+from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, stretch, with_rank
-from rbfjax._numerics.rows import filled, pad_rows, where_rows
+from rbfjax._numerics.rows import filled, pad_rows
 
-# Every block of queries reads the whole factor, so blocks are far larger than would fit the cache.
+# Every block of queries reads the whole factor, so a CPU's are far larger than its cache.
 _LEAST_QUERIES_IN_A_BLOCK = 1024
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Solver:
-    """What `factorize` returns: a pytree that holds two n x n matrices."""
+    """What `factorize` returns for the dense method: a pytree that holds two n x n matrices."""
 
     _factorization: Factorization
     _smoothing: Array  # As given, before any repeats were merged.
@@ -66,17 +71,11 @@ class Solver:
             y: The values (n, *out). The factor is estimated from them, in their units.
             noise: Add the noise, to predict a new measurement and not the function under it.
         """
-        setting, system = self._factorization.setting, self._factorization.system
-        values, dimension = self._values(y), len(setting.origin)
-        if isinstance(setting.kernel, str) and system.way != "cholesky":
-            raise ValueError(
-                f"kernel {setting.kernel!r} is no covariance with degree {setting.degree} in "
-                f"{dimension} dimensions; use its default degree, or another kernel"
-            )
-        if noise and self._smoothing.ndim:
-            raise ValueError("the noise at a new point is unknown; give one smoothing for all")
-        if len(values) <= system.basis.shape[1]:
-            raise ValueError("the polynomial alone fits y, which leaves no variance to estimate")
+        setting, values = self._factorization.setting, self._values(y)
+        dimension = len(setting.origin)
+        require_covariance(
+            setting.kernel, setting.degree, (len(values), dimension), self._smoothing, noise=noise
+        )
         model, factor = self._fit(values)
         reported(model)
         queries = Points.split(as_queries(points, dimension), setting.origin.dtype)
@@ -86,24 +85,10 @@ class Solver:
     def _fit(self, values: Array) -> tuple[Dense, Array]:
         return _fit(self._factorization, pad_rows(values, len(self._factorization.system.matrix)))
 
-    def _values(self, y: Any) -> Any:
-        values = as_array("y", y, allow_complex=True)
-        if values.shape[:1] != (self._count,) or values.size == 0:
-            raise ValueError(
-                f"y must have values for each of the {self._count} points, not shape {values.shape}"
-            )
-        rows = np.arange(self._count) if self._given is None else self._given.rows
-        kept = self._factorization.setting.kept
-        if not is_traced(values, kept):
-            is_used = np.zeros(self._count, bool)
-            is_used[rows] = np.asarray(kept)[: len(rows)] if self._is_masked else True
-            cure = "mend the data, or factorize the other points"
-            require_finite("y", where_rows(is_used, values, 0), cure)
-        if self._given is not None:
-            values = values[rows]
-            if not self._is_masked:
-                values = merge_repeats(replace(self._given, y=values)).y
-        return in_precision(values, self._factorization.setting.origin.dtype)
+    def _values(self, y: ArrayLike) -> Array:
+        setting = self._factorization.setting
+        kept = setting.kept if self._is_masked else None
+        return in_precision(checked_values(y, self._count, self._given, kept), setting.origin.dtype)
 
     def __repr__(self) -> str:
         return f"Solver({self._factorization.setting.kernel}, {self._count} points)"
@@ -118,25 +103,31 @@ def factorize(
     smoothing: ArrayLike = 0.0,
     scale: ArrayLike | None = None,
     where: ArrayLike | None = None,
-) -> Solver:
-    """Do the costly part of a dense fit at points x (n, d) once. The options are those of `fit`.
+    method: str = "auto",
+) -> Solver | LocalSolver:
+    """Do the part of a fit that needs only the points x (n, d), once. Options are as in `fit`.
 
     The result's `.fit(y)` gives the model for any values, and `.std(points, y)` the standard
-    deviation of its predictions.
+    deviation of its predictions. `method` is "dense" or "local"; "auto" is dense while its matrices
+    fit in memory, up to 40,000 points, and local beyond.
 
     >>> solver = factorize([0.0, 1.0, 2.0], kernel="linear")
     >>> print(f"{solver.fit([0.0, 2.0, 0.0])(0.5):.2f} {solver.std(0.5, [0.0, 2.0, 0.0]):.2f}")
     1.00 1.00
     """
+    method = method_for(check_choice("method", method, ("auto", "dense", "local")), where)
     options: Any = {"kernel": kernel, "smoothing": smoothing, "scale": scale}
     refuse_automatic("factorize has no values to choose by", epsilon=epsilon, **options)
     count = len(as_points("x", x))
     given = pose(
         x, np.zeros(count, np.float32), degree=degree, where=where, takes_mask=True, **options
     )
-    size, is_masked = len(given.x), given.kept is not None
-    require_room(size, given.dtype, 3, f"factorising {size:,} points", "use fit, which is local")
+    is_masked = given.kept is not None
+    is_local = takes_local(given, method, 3, f"factorising {len(given.x):,} points", "use fit")
     problem = given if is_masked else merge_repeats(given)
+    if is_local:
+        plan = plan_local(problem, epsilon if epsilon is None else check_one_epsilon(epsilon))
+        return LocalSolver(plan, given, count)
     epsilon = check_one_epsilon(dense_epsilon(problem) if epsilon is None else epsilon)
     setting = in_size_class(problem, epsilon)[0]
     if is_masked:
@@ -198,16 +189,16 @@ def _variance(factorization: Factorization, queries: Points) -> Array:
         left = _project(system, missed := kernels - matmul(image, terms))
         gain = (left * _solve_free(system, left)).sum(0)
         variance = kernel(jnp.zeros_like(gain)) - (shares * (kernels + missed)).sum(0) - gain
-        # Rounding takes a variance just below zero; only a kernel that is no covariance goes far.
-        slack = jnp.finfo(gain.dtype).eps ** (1 / 3) * abs(kernels).max(0)
-        return jnp.where(variance < -slack, jnp.nan, jnp.maximum(variance, 0))
+        return clip_variances(variance, abs(kernels).max(0))
 
     *batch, dimension = queries.rounded.shape
     if 0 in batch:
         return jnp.zeros(batch, setting.origin.dtype)
     flat = jax.tree.map(lambda part: part.reshape(-1, dimension), queries)
-    cost = min(len(system.matrix), CPU_BLOCK // _LEAST_QUERIES_IN_A_BLOCK)
-    return map_blocks(of_block, flat, cost).reshape(batch)
+    count = len(system.matrix)
+    on_cpu = partial(map_blocks, of_block, cost=min(count, CPU_BLOCK // _LEAST_QUERIES_IN_A_BLOCK))
+    variances = by_platform(flat, cpu=on_cpu, other=partial(map_blocks, of_block, cost=count))
+    return variances.reshape(batch)
 
 
 def _project(system: System, columns: Array) -> Array:

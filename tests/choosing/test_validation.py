@@ -96,8 +96,6 @@ def test_leave_one_out_is_loud_when_it_fails():
     with pytest.warns(UserWarning, match="ill-conditioned"):
         residuals(0.01)
     assert jnp.isnan(jax.jit(residuals)(0.01)).all()
-    with pytest.raises(ValueError, match="kfold_residuals"):
-        rbfjax.loo_residuals(X, V, method="local")
 
 
 def test_leave_one_out_with_fewer_centres():

@@ -1,5 +1,8 @@
 """New values on the same points, and the prediction's standard deviation."""
 
+import math
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -110,3 +113,14 @@ def test_intervals_cover_swiss_rainfall(data_file):
 def test_refusals(misuse, message):
     with pytest.raises(ValueError, match=message):
         misuse()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_std_keeps_its_blocks_small_on_accelerators(platform, float32):
+    def std(x, y, queries):
+        return rbfjax.factorize(x).std(queries, y)
+
+    shapes = [jax.ShapeDtypeStruct(shape, "float32") for shape in ((4096, 2), (4096,), (10**6, 2))]
+    text = jax.jit(std).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
+    sizes = [math.prod(map(int, s.split("x"))) for s in re.findall(r"<([\dx]+)xf32>", text)]
+    assert 4096**2 < max(sizes) <= 2**26
