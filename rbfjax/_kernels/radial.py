@@ -76,6 +76,14 @@ def _of_distance(*functions: Profile) -> tuple[Profile, ...]:
     return _chain(*map(of_square, functions))
 
 
+def _power(base: Array, exponent: int) -> Array:
+    """By products, which in NumPy take a tenth of the time of `**`."""
+    if exponent == 1:
+        return base
+    half = _power(base * base, exponent // 2)
+    return half * base if exponent % 2 else half
+
+
 def _inside(s: Array) -> Array:
     return library_for(s).maximum(1 - s, 0)
 
@@ -87,7 +95,7 @@ KERNELS = {
         _of_distance(
             lambda s: -s,
             lambda s: -0.5 * reciprocal(s),
-            lambda s: 0.25 * reciprocal(s) ** 3,
+            lambda s: 0.25 * _power(reciprocal(s), 3),
         ),
         least_degree=0,
         power=1,
@@ -104,13 +112,13 @@ KERNELS = {
         smoothness=1,
     ),
     "cubic": Kernel(
-        _of_distance(lambda s: s**3, lambda s: 1.5 * s, lambda s: 0.75 * reciprocal(s)),
+        _of_distance(lambda s: _power(s, 3), lambda s: 1.5 * s, lambda s: 0.75 * reciprocal(s)),
         least_degree=1,
         power=3,
         smoothness=2,
     ),
     "quintic": Kernel(
-        _of_distance(lambda s: -(s**5), lambda s: -2.5 * s**3, lambda s: -3.75 * s),
+        _of_distance(lambda s: -_power(s, 5), lambda s: -2.5 * _power(s, 3), lambda s: -3.75 * s),
         least_degree=2,
         power=5,
         smoothness=4,
@@ -119,7 +127,7 @@ KERNELS = {
         _chain(
             lambda s2: -sqrt(1 + s2),
             lambda s2: -0.5 * inverse_root(1 + s2),
-            lambda s2: 0.25 * inverse_root(1 + s2) ** 3,
+            lambda s2: 0.25 * _power(inverse_root(1 + s2), 3),
         ),
         least_degree=0,
         reach=1.0,
@@ -127,8 +135,8 @@ KERNELS = {
     "inverse_multiquadric": Kernel(
         _chain(
             lambda s2: inverse_root(1 + s2),
-            lambda s2: -0.5 * inverse_root(1 + s2) ** 3,
-            lambda s2: 0.75 * inverse_root(1 + s2) ** 5,
+            lambda s2: -0.5 * _power(inverse_root(1 + s2), 3),
+            lambda s2: 0.75 * _power(inverse_root(1 + s2), 5),
         ),
         reach=1.5,
     ),
@@ -136,7 +144,7 @@ KERNELS = {
         _chain(
             lambda s2: 1 / (1 + s2),
             lambda s2: -((1 / (1 + s2)) ** 2),
-            lambda s2: 2 * (1 / (1 + s2)) ** 3,
+            lambda s2: 2 * _power(1 / (1 + s2), 3),
         ),
         reach=2.0,
     ),
@@ -148,7 +156,7 @@ KERNELS = {
         _of_distance(
             lambda s: exp(-s),
             lambda s: -0.5 * exp(-s) * reciprocal(s),
-            lambda s: 0.25 * exp(-s) * (1 + s) * reciprocal(s) ** 3,
+            lambda s: 0.25 * exp(-s) * (1 + s) * _power(reciprocal(s), 3),
         ),
         reach=8.0,
         smoothness=0,
@@ -173,8 +181,8 @@ KERNELS = {
     ),
     "wendland_c2": Kernel(
         _of_distance(
-            lambda s: _inside(s) ** 4 * (4 * s + 1),
-            lambda s: -10 * _inside(s) ** 3,
+            lambda s: _power(_inside(s), 4) * (4 * s + 1),
+            lambda s: -10 * _power(_inside(s), 3),
             lambda s: 15 * _inside(s) ** 2 * reciprocal(s),
         ),
         reach=8.0,
@@ -183,9 +191,9 @@ KERNELS = {
     ),
     "wendland_c4": Kernel(
         _of_distance(
-            lambda s: _inside(s) ** 6 * (35 / 3 * s**2 + 6 * s + 1),
-            lambda s: -28 / 3 * _inside(s) ** 5 * (5 * s + 1),
-            lambda s: 140 * _inside(s) ** 4,
+            lambda s: _power(_inside(s), 6) * (35 / 3 * s**2 + 6 * s + 1),
+            lambda s: -28 / 3 * _power(_inside(s), 5) * (5 * s + 1),
+            lambda s: 140 * _power(_inside(s), 4),
         ),
         reach=6.0,
         most_dimensions=3,

@@ -74,6 +74,7 @@ class Stencils:
 @tuned_jit()
 def _apply(weights: Array, indices: Array, values: Array) -> Array:
     dtype = np.result_type(weights.dtype, values.dtype)
-    near = values.astype(dtype).at[indices]
-    near = near.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    near = (
+        values.astype(dtype).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
     return (jnp.expand_dims(weights.astype(dtype), range(2, near.ndim)) * near).sum(1)

@@ -1,5 +1,6 @@
 """The small system behind each stencil, for a block of stencils in NumPy or in JAX."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array
 from rbfjax._kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
 from rbfjax._kernels.pairs import squared_lengths
 from rbfjax._kernels.polynomial import monomials
-from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._kernels.radial import Kernel, KernelLike, find_kernel
 from rbfjax._models.status import Status
 from rbfjax._numerics.batches import map_solves
+from rbfjax._numerics.blocks import CPU_BLOCK
 from rbfjax._numerics.points import constant, library_for, matmul
 
 # Gaps between nodes, and widths of a whole stencil, that its solve cannot tell from none.
@@ -59,15 +61,18 @@ def solve_stencils(
     # A polynomial that vanishes on all the nodes makes the weights for a value off them huge.
     aside = np.sin(np.arange(1, dimension + 1) ** 2) * (0.5 / dimension**0.5)
     aside = middle.T + radius[:, None] * aside.astype(dtype)[None]
-    probe = constant(on_basis(aside[:, None], [np.ones((count, 1, 1), dtype)]))
+    probe = constant(on_basis(aside[:, None], [library.ones((count, 1, 1), dtype)]))
     right = library.concatenate([on_basis(near.sites, near.tensors), probe], axis=1)
-    rows, columns = np.triu_indices(size, 1)
-    s2 = squared_lengths([z[rows] - z[columns] for z in scaled])
-    system = _assemble(found(s2), found(library.zeros((1, count), dtype)), terms)
-    weights = _solve(system, right.mT).mT[..., :size]
+    # NumPy's matrices stay in the cache a few at a time; the steps before are best taken whole.
+    step = count_in_a_block(right.shape[-1]) if library is np else count
+    parts = [
+        _weights_and_gaps(found, scaled[..., some], terms[some], right[some])
+        for some in (slice(start, start + step) for start in range(0, count, step))
+    ]
+    weights, gaps = map(library.concatenate, zip(*parts, strict=True))
 
     least = near.blur / radius + _LEAST_SHARE_OF_RADIUS[dtype]
-    is_repeated = s2.min(0, initial=np.inf) <= (4 * least * radius / width) ** 2
+    is_repeated = gaps <= (4 * least * radius / width) ** 2
     missed = abs(matmul(weights[:, -1:], terms) - probe[..., size:]).sum((1, 2))
     is_firm = (missed < 1e-3) & (least * abs(weights[:, -1]).sum(1) < 0.02)
     is_firm &= library.isfinite(weights).all((1, 2))
@@ -75,20 +80,34 @@ def solve_stencils(
     return weights[:, :-1], library.where(is_repeated, Status.REPEATED.value, codes)
 
 
-def _assemble(upper: Array, diagonal: Array, terms: Array) -> Array:
-    """The matrices (n, size + terms, size + terms), by one look-up in their distinct entries."""
-    library, (count, size, extra) = library_for(upper), terms.shape
+def count_in_a_block(rows: int) -> int:
+    """How many systems with this many rows to hold at once."""
+    return max(1, 2 * CPU_BLOCK // rows**2)
+
+
+def _weights_and_gaps(
+    kernel: Kernel, nodes: Array, terms: Array, right: Array
+) -> tuple[Array, Array]:
+    """The weights for nodes (d, size, n), and the least squared distance in each stencil."""
+    library, (count, size, extra) = library_for(nodes), terms.shape
+    first, second, places = _layout(size, extra)
+    s2 = squared_lengths([z[first] - z[second] for z in nodes])
     # A corner that is not quite zero keeps a degenerate stencil from being exactly singular.
-    corner = library.zeros((2, count), upper.dtype) - np.array(
-        [[0], [np.finfo(upper.dtype).eps ** 2]], upper.dtype
-    )
-    entries = library.concatenate(
-        [corner.T, diagonal.T, upper.T, terms.reshape(count, size * extra)], axis=1
-    )
+    fixed = np.array([[0, -(np.finfo(s2.dtype).eps ** 2)]], s2.dtype).repeat(count, 0)
+    diagonal = kernel(library.zeros((count, 1), s2.dtype))
+    entries = [fixed, diagonal, kernel(s2).T, terms.reshape(count, size * extra)]
+    systems = library.take(library.concatenate(entries, axis=1), places, axis=1, mode="clip")
+    return _solve(systems, right.mT).mT[..., :size], s2.min(0, initial=np.inf)
+
+
+@lru_cache(maxsize=8)
+def _layout(size: int, extra: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs of nodes, and where among a system's distinct entries each of its entries is."""
+    first, second = np.triu_indices(size, 1)
     places = np.diag([2] * size + [1] * extra)
-    places[np.triu_indices(size, 1)] = 3 + np.arange(len(upper))
-    places[:size, size:] = 3 + len(upper) + np.arange(size * extra).reshape(size, extra)
-    return library.take(entries, np.maximum(places, places.T), axis=1, mode="clip")
+    places[first, second] = 3 + np.arange(len(first))
+    places[:size, size:] = 3 + len(first) + np.arange(size * extra).reshape(size, extra)
+    return first, second, np.maximum(places, places.T)
 
 
 def _solve(systems: Array, right: Array) -> Array:

@@ -13,7 +13,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbfjax._fitting.equations.operators import Operator, read_operator
-from rbfjax._fitting.equations.stencil_systems import Neighbourhoods, solve_stencils
+from rbfjax._fitting.equations.stencil_systems import (
+    Neighbourhoods,
+    count_in_a_block,
+    solve_stencils,
+)
 from rbfjax._fitting.room import require_room
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.functionals import Tensors, require_smooth, symmetric
@@ -24,6 +28,7 @@ from rbfjax._models.status import Status
 from rbfjax._models.stencils import Stencils
 from rbfjax._numerics.arrays import as_points, name_rows, require_finite, working_dtype
 from rbfjax._numerics.batches import compiled_in_batches, on_threads
+from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.options import check_degree, check_one_epsilon, refuse_automatic
 from rbfjax._numerics.points import Points, is_traced, library_for
@@ -96,8 +101,7 @@ def stencils(
     if is_traced(codes):
         # A product, unlike a selection, takes the NaN into derivatives too.
         weights *= jnp.where(codes > 0, jnp.nan, 1).astype(weights.dtype)[:, None]
-    parts = weights, indices.astype(np.int32), codes.max().astype(dtype)
-    return Stencils(*jax.device_put(parts), len(nodes))
+    return jax.device_put(Stencils(weights, indices, codes.max().astype(dtype), len(nodes)))
 
 
 def _settle_size(
@@ -188,7 +192,7 @@ def _solve_all(
 ) -> tuple[Array, Array]:
     """What NumPy can do, it does in float64: that needs no compiling, and keeps float32 exact."""
     count, size = indices.shape
-    block = max(1, _ENTRIES_IN_A_BLOCK // (size + count_terms(nodes.shape[1], degree)) ** 2)
+    rows_each = size + count_terms(nodes.shape[1], degree)
     is_hidden = is_traced(nodes, sites, tensors, epsilon) or find_kernel(kernel).holds_tracers
 
     def gather(rows: slice, precision: np.dtype) -> Neighbourhoods:
@@ -202,8 +206,14 @@ def _solve_all(
     if is_hidden or callable(kernel) or len(tensors) > len(find_kernel(kernel).profiles):
         with nullcontext() if is_hidden else jax.core.eval_context():
             shared = None if epsilon is None else epsilon.astype(dtype)
-            rows, batch = gather(slice(None), dtype), size_class(min(count, block), least=64)
+            rows, batch = gather(slice(None), dtype), count_in_a_block(rows_each)
+            if jax.default_backend() != "cpu":
+                batch *= ACCELERATOR_BLOCK // CPU_BLOCK // 2
+            batch = size_class(min(count, batch))
             return compiled_in_batches(solve_stencils, (kernel, degree), shared, rows, batch)
+
+    # Steps this long seldom leave one thread waiting for another to give up the interpreter.
+    block = max(1, _ENTRIES_IN_A_BLOCK // (rows_each * math.prod(tensors[-1].shape[1:])))
 
     def solve_from(start: int) -> tuple[Array, Array]:
         near = gather(slice(start, start + block), np.dtype(float))
