@@ -1,8 +1,10 @@
 """Fitting many small patches at once."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -45,19 +47,32 @@ def solve_patches(
     matrix += jnp.where(np.eye(size, dtype=bool), diagonal[:, None], 0)
     has_term = term_degrees(dimension, degree) <= data.degrees[:, None]
     terms = monomials(stretch(data.centers.mT, metric) / radius, degree)
-    terms *= data.is_used[..., None] & has_term[:, None]
-    corner = ~has_term[:, None] * np.eye(terms.shape[-1], dtype=terms.dtype)
-    system = jnp.block([[matrix, terms], [terms.mT, corner]])
-    targets = jnp.pad(data.targets, ((0, 0), (0, terms.shape[-1]), (0, 0)))
-    solution = by_platform(system, targets, cpu=_solve_in_turn, other=jnp.linalg.solve)
-    misfits = lax.stop_gradient(abs(matmul(system, solution) - targets)[:, :size].max(1))
+    terms = jnp.where(data.is_used[..., None] & has_term[:, None], terms, 0)
+    parts = matrix, terms, (~has_term).astype(terms.dtype), data.targets
+    solution = by_platform(parts, cpu=_solve_in_turn, other=_solve_together)
+    fitted = matmul(matrix, solution[:, :size]) + matmul(terms, solution[:, size:])
+    misfits = abs(fitted - data.targets).max(1)
     lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
     return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
 
 
-def _solve_in_turn(systems: Array, targets: Array) -> Array:
-    """On a CPU, JAX 0.10 can deadlock when two batched solves run side by side."""
-    return lax.map(lambda pair: _solve_symmetric(*pair), (systems, targets))
+def _solve_in_turn(parts: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Each system is joined while it is in the cache; and batched LAPACK calls can deadlock."""
+    return lax.map(partial(_solve_one, _solve_symmetric), parts)
+
+
+def _solve_together(parts: tuple[Array, ...]) -> tuple[Array, Array]:
+    return jax.vmap(partial(_solve_one, jnp.linalg.solve))(parts)
+
+
+def _solve_one(
+    solve: Callable[[Array, Array], Array], parts: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """A patch's solution, and the largest error that rounding left in each column."""
+    matrix, terms, is_absent, targets = parts
+    system = jnp.block([[matrix, terms], [terms.T, jnp.diag(is_absent)]])
+    solution = solve(system, jnp.pad(targets, ((0, len(is_absent)), (0, 0))))
+    return solution
 
 
 def _solve_symmetric(system: Array, targets: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rbfjax._numerics.picking import pick
 
@@ -46,14 +46,24 @@ def build_table(keys: np.ndarray, capacity: int) -> tuple[np.ndarray, int]:
 
 def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tuple[Array, Array]:
     """The row of each wanted key, given as a list of its parts, and whether it is there at all."""
-    first, second = (whole(pick(slots, _slot(wanted, whole(seed), c, len(slots)))) for c in (0, 1))
+    homes = [_slot(wanted, whole(seed), choice, len(slots)) for choice in (0, 1)]
 
-    def holds(rows: Array) -> Array:
-        held = whole(pick(keys, rows))
-        return reduce(jnp.logical_and, (held[..., i] == part for i, part in enumerate(wanted)))
+    def look(wanted: list[Array], homes: list[Array]) -> tuple[Array, Array]:
+        def holds(rows: Array) -> Array:
+            held = pick(keys, rows)
+            return reduce(
+                jnp.logical_and, (abs(held[..., i] - part) < 0.5 for i, part in enumerate(wanted))
+            )
 
-    in_first = holds(first)
-    return jnp.where(in_first, first, second), in_first | holds(second)
+        first, second = (whole(pick(slots, home)) for home in homes)
+        in_first = holds(first)
+        return jnp.where(in_first, first, second), in_first | holds(second)
+
+    def miss(_: list[Array], homes: list[Array]) -> tuple[Array, Array]:
+        return jnp.zeros_like(homes[0], jnp.int32), jnp.zeros_like(homes[0], bool)
+
+    # The branch makes the compiler store keys and hashes, not work them out again in every read.
+    return lax.cond(seed > -1, look, miss, [part.astype(keys.dtype) for part in wanted], homes)
 
 
 def whole(numbers: Array) -> Array:
