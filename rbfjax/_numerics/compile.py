@@ -16,9 +16,11 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _LIGHT = {"xla_backend_optimization_level": 1}
 # The older code generator, which later versions drop, compiles sooner still but sums slower.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# For programs that run side by side already, and would only lose by splitting each small loop.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     "sums": _WIDE,
-    "patches": _WIDE | _LIGHT,
+    "patches": _WIDE | _LIGHT | _ONE_THREAD,
     "solves": _WIDE | _LIGHT | _OLDER,
 }
 

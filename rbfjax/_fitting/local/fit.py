@@ -16,7 +16,7 @@ from rbfjax._fitting.local.layout import Frame, lay_out, on_device, padded_top
 from rbfjax._fitting.local.levels import fit_levels, patch_degrees
 from rbfjax._fitting.local.ordering import Cells
 from rbfjax._fitting.local.plan import PATCH_SIZES, Level, plan_levels
-from rbfjax._fitting.local.top import MOST_TOP_POINTS, gently, least_top_gap, resolution
+from rbfjax._fitting.local.top import can_take_all, gently, least_top_gap, resolution
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_groups
 from rbfjax._fitting.spacing import default_epsilon
@@ -65,7 +65,7 @@ def plan_local(given: Problem, epsilon: Any) -> "LocalPlan":
     groups = blurred_groups(given, frame.points, epsilon)
     problem = given if groups is None else merge_groups(given, groups)
     frame = frame if groups is None else Frame.of(problem)
-    cells, is_whole = Cells.over(frame.points), len(problem.x) <= MOST_TOP_POINTS
+    cells, is_whole = Cells.over(frame.points), can_take_all(problem)
     guide = (
         None
         if is_whole and _suits_the_top(problem, frame, cells)
@@ -75,8 +75,7 @@ def plan_local(given: Problem, epsilon: Any) -> "LocalPlan":
         problem, frame = _with_props(problem, guide.props), frame.with_places(guide.props)
         cells, is_whole = Cells.over(frame.points), False
     degree = max(patch_degrees(problem)[0], problem.degree)
-    least_gap = least_top_gap(problem, is_whole=is_whole)
-    top_rows, levels = plan_levels(frame.points, cells, degree, least_gap, problem.dtype)
+    top_rows, levels = plan_levels(problem, frame.points, cells, degree, is_whole=is_whole)
     return LocalPlan(given, epsilon, groups, guide, problem, frame, top_rows, levels)
 
 

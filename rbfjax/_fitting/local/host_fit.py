@@ -92,7 +92,9 @@ class HostFit:
         solution = self.solve(columns)
         fitted = self.values(solution, self.problem.x)
         misfit = fitted + np.reshape(self.problem.smoothing, (-1, 1)) * solution[:count] - columns
-        noise = np.finfo(self.problem.dtype).eps * self._size * np.hypot.reduce(solution[:count])
+        # A term is about half the largest, and is rounded by about half a step.
+        step = np.finfo(self.problem.dtype).eps * self._size
+        noise = step / 4 * np.hypot.reduce(solution[:count])
         is_accurate = (abs(misfit).max(0) + noise <= allowed).all()
         weights, tail = (
             from_columns(part.astype(self.problem.dtype), like.shape[1:], np.iscomplexobj(like))

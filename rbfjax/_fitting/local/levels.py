@@ -14,6 +14,7 @@ from rbfjax._host.progress import tracked
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.local.patches import Local
 from rbfjax._numerics.batches import compiled_in_batches
+from rbfjax._numerics.blocks import rows_in_a_batch
 from rbfjax._numerics.points import is_traced, library_for
 
 _PATCHES_IN_A_BATCH = 256
@@ -56,7 +57,11 @@ def fit_levels(
         )
         shared = (blank.epsilons[depth], np.asarray(level.radius, dtype), blank.scale)
         fits = compiled_in_batches(
-            solve_patches, (problem.kernel, degree), shared, data, _PATCHES_IN_A_BATCH
+            solve_patches,
+            (problem.kernel, degree),
+            shared,
+            data,
+            rows_in_a_batch(_PATCHES_IN_A_BATCH),
         )
         model = _with_fits(model, rows, fits)
         misfits.append(fits.misfits.max(0))

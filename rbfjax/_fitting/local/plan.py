@@ -12,6 +12,7 @@ import numpy as np
 
 from rbfjax._fitting.local.ordering import Cells, pack
 from rbfjax._fitting.local.top import choose_top
+from rbfjax._fitting.problem import Problem
 from rbfjax._host.progress import reached
 from rbfjax._models.local import simplex
 from rbfjax._numerics.neighbours import search_tree, workers_for
@@ -28,7 +29,7 @@ _FINEST_SPACING = 1 / 32
 # Points that are closer than that still enter, if they are this few.
 _MOST_IN_A_KNOT = 7
 # The largest patch radius, in gaps between the top's points.
-_COARSEST = 14
+_COARSEST = 10
 # How full the typical ball is at the level that takes most points. Chance seldom then fills one.
 _TYPICAL_FULLNESS = 0.55
 
@@ -62,16 +63,16 @@ def guard_directions(dimension: int) -> np.ndarray:
 
 
 def plan_levels(
-    points: np.ndarray, cells: Cells, degree: int, least_top_gap: float, dtype: np.dtype
+    problem: Problem, points: np.ndarray, cells: Cells, degree: int, *, is_whole: bool
 ) -> tuple[np.ndarray, list[Level]]:
     """The top's rows, and the levels from coarse to fine, for distinct centred points (n, d).
 
-    `least_top_gap` is a share of the points' radius.
+    `is_whole` lets the top take all that it can resolve.
     """
     order, spacings = cells.coarse_to_fine()
     points = points[order]
     is_stray = np.arange(len(points)) >= len(cells.curve)
-    chosen, gap = choose_top(points[~is_stray], least_top_gap * cells.radius)
+    chosen, gap = choose_top(problem, points[~is_stray], cells.radius, is_whole=is_whole)
     is_held = np.zeros(len(points), bool)
     is_held[chosen] = True
     top = order[is_held]
@@ -100,7 +101,7 @@ def plan_levels(
                 may_enter |= cells.populations(closest)[order[live]] <= _MOST_IN_A_KNOT
         taking = np.concatenate([live[is_held[live]], live[~is_held[live] & may_enter]])
         if not is_held[taking].all():
-            _require_resolution(distances[taking].max() / radius, dtype)
+            _require_resolution(distances[taking].max() / radius, problem.dtype)
             level = _plan_level(points[taking], is_held[taking], radius, degree, order[taking])
             if level is not None:
                 levels.append(level[0])

@@ -8,11 +8,12 @@ import numpy as np
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import gentlest_epsilon, is_scale_free
 from rbfjax._kernels.radial import find_kernel
+from rbfjax._numerics.points import is_traced
 
 # The top takes all the points up to the first count, and otherwise the second.
 MOST_TOP_POINTS = 1536
-USUAL_TOP_POINTS = 1024
-_CANDIDATES = 4000
+USUAL_TOP_POINTS = 512
+_CANDIDATES = 3000
 # The relative error that rounding may leave in a dense solve.
 _ACCURACY = 1e-3
 # Between the top's points, as a share of their radius: in general, and if it can take them all.
@@ -36,9 +37,19 @@ def least_top_gap(problem: Problem, *, is_whole: bool) -> float:
     return max(common, resolution(problem, problem.dtype)) if is_smooth else common
 
 
-def choose_top(points: np.ndarray, least_gap: float) -> tuple[np.ndarray, float]:
+def can_take_all(problem: Problem) -> bool:
+    """Without smoothing, more than the usual number of terms would cancel visibly in float32."""
+    is_exact = not is_traced(problem.smoothing) and not problem.smoothing.any()
+    is_fragile = problem.dtype == np.float32 and is_exact
+    return len(problem.x) <= (USUAL_TOP_POINTS if is_fragile else MOST_TOP_POINTS)
+
+
+def choose_top(
+    problem: Problem, points: np.ndarray, radius: float, *, is_whole: bool
+) -> tuple[np.ndarray, float]:
     """Evenly spread rows of points that are given coarse to fine, and the gap between them."""
-    most = len(points) if len(points) <= MOST_TOP_POINTS else USUAL_TOP_POINTS
+    least_gap = radius * least_top_gap(problem, is_whole=is_whole)
+    most = len(points) if is_whole else USUAL_TOP_POINTS
     axes = np.ascontiguousarray(points[:_CANDIDATES].T)
     squares, chosen = np.full(axes.shape[1], np.inf), list[int]()
     while (farthest := squares.max()) > least_gap**2 and len(chosen) < most:
