@@ -45,7 +45,7 @@ def solve_patches(
     matrix = jnp.where(data.is_used[:, :, None] & data.is_used[:, None, :], matrix, 0)
     diagonal = jnp.where(data.is_used, data.smoothing, 1)
     matrix += jnp.where(np.eye(size, dtype=bool), diagonal[:, None], 0)
-    has_term = term_degrees(dimension, degree) <= data.degrees[:, None]
+    has_term = term_degrees(dimension, degree).astype(np.int32) <= data.degrees[:, None]
     terms = monomials(stretch(data.centers.mT, metric) / radius, degree)
     terms = jnp.where(data.is_used[..., None] & has_term[:, None], terms, 0)
     parts = matrix, terms, (~has_term).astype(terms.dtype), data.targets
