@@ -24,6 +24,7 @@ from rbfjax._kernels.polynomial import count_terms, monomials
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.batches import in_batches, map_solves
+from rbfjax._numerics.blas import one_blas_thread
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.points import (
@@ -231,7 +232,7 @@ class Kriging:
         if in_jax:
             rows = jnp.asarray(homes), jnp.asarray(data, self.problem.dtype)
             return map_blocks(partial(map_solves, run), rows, self.cover.members.shape[1] ** 2)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), one_blas_thread():
             seen = homes, np.asarray(data, float)
             return in_batches(lambda batch, _: run(batch), seen, _SYSTEMS_IN_A_BATCH)
 

@@ -14,6 +14,7 @@ from surfaces import Q, V, X, rmse, wave
 import rbfjax
 from rbfjax._choosing.line_search import line_search
 from rbfjax._choosing.search import fit_with_care, settle
+from rbfjax._numerics.blas import _libraries, one_blas_thread
 
 NOISY = V + 0.1 * np.random.default_rng(2).standard_normal(30)
 INSIDE = 0.15 + 0.7 * np.random.default_rng(4).random((30, 2))
@@ -170,8 +171,8 @@ def test_refusals(count, options, message):
 
 @pytest.mark.parametrize("bottom", [-90, -13, -3, 0, 41])
 def test_the_line_search_finds_the_bottom_or_the_wall_before_it(bottom):
-    assert line_search(lambda t: (0, (t - bottom) ** 2), (0, -8), -96, 128) == bottom
-    walled = line_search(lambda t: (max(5 - t, 0), (t - bottom) ** 2), (0, -8), -96, 128)
+    assert line_search(lambda t: (0, (t - bottom) ** 2), (0, -8), -96, 128, 0.25) == bottom
+    walled = line_search(lambda t: (max(5 - t, 0), (t - bottom) ** 2), (0, -8), -96, 128, 0.25)
     assert walled == max(bottom, 5)
 
 
@@ -190,3 +191,18 @@ def test_swiss_rainfall_is_predicted_as_well_as_by_a_gaussian_process(data_file)
     )
     model = rbfjax.fit(given[:, :2], given[:, 2], **WIDTH_AND_SMOOTHING)
     assert rmse(model(rest[:, :2]), rest[:, 2]) < rmse(peer.predict(rest[:, :2]), rest[:, 2])
+
+
+def test_the_limit_on_blas_threads_is_lifted_by_the_last_to_leave():
+    def threads():
+        return {each["num_threads"] for each in _libraries().select(user_api="blas").info()}
+
+    with _libraries().limit(limits=2):
+        if threads() != {2}:
+            pytest.skip("this BLAS has no threads to limit")
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+        assert threads() == {2}
