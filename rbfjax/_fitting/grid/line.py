@@ -86,7 +86,7 @@ def _smoothed(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any
 def _at_nodes(knots: Any, power: int, nodes: np.ndarray, order: int) -> Any:
     """A derivative (nodes, power) of the B-splines that are not zero at each node."""
     gaps = [knots[nodes + k] - knots[nodes + power] for k in range(1, 2 * power + 1)]
-    return library_for(knots).concatenate(spline_shares(gaps, np.array([order]))[:-1], axis=1)
+    return library_for(knots).stack(spline_shares(gaps, order)[:-1], axis=1)
 
 
 def _differences(nodes: Any) -> Any:
@@ -110,7 +110,7 @@ def _overlaps(knots: Any, power: int) -> list[Entries]:
             knots[power + cells + k] - left - width * (place + 1) / 2
             for k in range(1 - degree, 1 + degree)
         ]
-        shares = library_for(knots).concatenate(spline_shares(gaps, np.array([0])), axis=1)
+        shares = library_for(knots).stack(spline_shares(gaps, 0), axis=1)
         products += weight / 2 * width[:, None, None] * shares[:, :, None] * shares[:, None, :]
     pairs = np.ndindex(degree + 1, degree + 1)
     return [Entries(cells + i - degree, cells + j - degree, products[:, i, j]) for i, j in pairs]

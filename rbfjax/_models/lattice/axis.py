@@ -89,7 +89,7 @@ class Axis:
         else:
             cells, shares = self._search(queries)
         if self.margin is None:
-            shares = _continued(shares, beyond[:, None], max(1, self.power // 2))
+            shares = _continued(shares, beyond, max(1, self.power // 2))
         return Place(cells, inside, shares)
 
     def _count(self, along: Array, density: Array) -> tuple[Array, Shares]:
@@ -111,7 +111,7 @@ class Axis:
         steps = 2 ** np.arange((self.cells - 1).bit_length(), dtype=np.int32)[::-1]
         cells, _ = lax.scan(halve, jnp.zeros_like(queries.rounded, np.int32), jnp.asarray(steps))
         gaps = [gap(cells + k) for k in range(1 - self.power, 1 + self.power)]
-        return cells, lambda orders: spline_shares(gaps, orders)
+        return cells, lambda order: spline_shares(gaps, order)
 
 
 def _turned(queries: Points, middle: Array, period: Array) -> Points:
@@ -133,12 +133,13 @@ def _or_else(keep: Array, queries: Points, knot: Points) -> Points:
 def _continued(shares: Shares, beyond: Array, degree: int) -> Shares:
     """Past an end, the kernel's interpolant is its Taylor polynomial there, of this `degree`."""
 
-    def continued(orders: np.ndarray) -> list[Array]:
-        kept = (beyond == 0) | (orders[None] <= degree)
-        total = [jnp.where(kept, share, 0) for share in shares(orders)]
-        for k in range(1, degree + 1 - orders.min()):
-            factor = jnp.where(orders[None] + k <= degree, beyond**k / math.factorial(k), 0)
-            total = [a + factor * b for a, b in zip(total, shares(orders + k), strict=True)]
+    def continued(order: int) -> list[Array]:
+        total = shares(order)
+        if order > degree:
+            return [jnp.where(beyond == 0, share, 0) for share in total]
+        for k in range(1, degree + 1 - order):
+            factor = beyond**k / math.factorial(k)
+            total = [a + factor * b for a, b in zip(total, shares(order + k), strict=True)]
         return total
 
     return continued

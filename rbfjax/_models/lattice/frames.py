@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from rbfjax._models.lattice.bell import bell_table
 from rbfjax._models.lattice.grid import REACH, Grid
-from rbfjax._models.lattice.windows import Shares, only_where, polynomial_shares, window_jet
+from rbfjax._models.lattice.windows import Shares, Windows, only_where, polynomial_shares
 from rbfjax._numerics.jets import Jet, multiply_jets
 from rbfjax._numerics.points import Points
 
@@ -138,6 +138,5 @@ def _sum_jet(
     (row, down), (column, across) = map(locate, (frames.y, frames.x), positions)
     stride = frames.x.cells + 2 * REACH
     starts = frames.start + row * stride + column
-    return window_jet(
-        weights[:, None], starts, (stride, 1), (down, across), 2 * REACH, order, streamed, (1, 0)
-    )
+    windows = Windows(weights[:, None], starts, (stride, 1), (down, across), 2 * REACH)
+    return windows.jet(order, streamed, axes=(1, 0))

@@ -12,7 +12,7 @@ from jax import Array
 
 from rbfjax._models.lattice.axis import Axis
 from rbfjax._models.lattice.basis import POWERS
-from rbfjax._models.lattice.windows import is_streamed, only_where, window_jet
+from rbfjax._models.lattice.windows import Windows, is_streamed, only_where
 from rbfjax._models.model import Model
 from rbfjax._models.status import Status, read_status
 from rbfjax._numerics.blocks import map_blocks
@@ -92,7 +92,7 @@ class Spline(Model):
             cells, insides, shares = zip(*places, strict=True)
             starts = functools.reduce(operator.add, map(operator.mul, cells, strides))
             weights = self.weights.reshape(math.prod(shape), columns)
-            sums = window_jet(weights, starts, strides, shares, power + 1, order, streamed)
+            sums = Windows(weights, starts, strides, shares, power + 1).jet(order, streamed)
             return only_where(functools.reduce(operator.and_, insides), sums)
 
         if streamed and all(axis.is_uniform for axis in self.axes):

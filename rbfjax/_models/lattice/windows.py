@@ -2,23 +2,23 @@
 
 import functools
 import itertools
-import math
-import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rbfjax._numerics.jets import Jet
 from rbfjax._numerics.picking import windows
+from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.points import library_for
 
-# Along one axis: from orders of derivatives (p,) to the share (n, p) of each weight in the window.
-Shares = Callable[[np.ndarray], list[Array]]
+# Along one axis: from the order of a derivative to the share (n,) of each weight in the window.
+Shares = Callable[[int], list[Array]]
+_Orders = tuple[int, ...]  # of a partial derivative, one for each axis
 
-_MOST_UNROLLED = 64  # weights in a window; more take too long to compile
+_MOST_STREAMED = 64  # weights in a window; more take too long to compile
 _SINGLE_NUMBERS = lax.GatherDimensionNumbers((), (0,), (0,))
 
 
@@ -27,93 +27,117 @@ def is_streamed(size: int, reversible: bool) -> bool:
 
     That is several times as fast. But in reverse mode each weight read apart fills a whole grid.
     """
-    return not reversible and size <= _MOST_UNROLLED
+    return not reversible and size <= _MOST_STREAMED
 
 
-def window_jet(
-    weights: Array,
-    starts: Array,
-    strides: Sequence[int | Array | np.ndarray],
-    axes: Sequence[Shares],
-    width: int,
-    order: int,
-    streamed: bool,
-    coordinates: Sequence[int] | None = None,
-) -> Jet:
-    """The jet of windows `width` nodes a side, in `weights` (nodes, columns).
+@dataclass(frozen=True)
+class Windows:
+    """For each of n queries, a block of a grid's weights that is `width` nodes a side.
 
-    `starts` (n,) are the windows' first nodes, which nothing checks, and `strides` the steps from
-    node to node along each axis, of which the last is 1. The shares along an axis add up to 1.
-    `coordinates` gives the axis of each coordinate, if they come in another order.
+    Sums are of the weights' excess over the middle one. Since the shares along an axis add up to
+    1, level ground is then exactly level, and slopes keep their digits.
     """
-    dimension, jet = len(axes), []
-    window = None if streamed else _stored(weights, starts, strides, width)
-    for k in range(order + 1):
-        # All derivatives of an order share one loop. XLA does not vectorise a stack of sums.
-        partials = list(itertools.product(coordinates or range(dimension), repeat=k))
-        orders = np.array([[along.count(axis) for along in partials] for axis in range(dimension)])
-        shares = [along(row) for along, row in zip(axes, orders, strict=True)]
-        # Measured from a weight nearby, level ground is exactly level, and slopes keep digits.
-        if window is None:
-            base, excess = _sum_streamed(weights, starts, strides, shares)
-        else:
-            base, excess = _sum_stored(window, shares)
-        term = excess if k else base + excess
-        jet.append(term.reshape(*starts.shape, weights.shape[1], *(dimension,) * k))
-    return tuple(jet)
 
+    weights: Array  # (nodes, columns)
+    starts: Array  # (n,), the first node of each, which nothing checks
+    strides: Sequence[int | Array | np.ndarray]  # from node to node along each axis; the last is 1
+    shares: Sequence[Shares]
+    width: int
 
-def _sum_streamed(
-    weights: Array,
-    starts: Array,
-    strides: Sequence[int | Array | np.ndarray],
-    shares: list[list[Array]],
-) -> tuple[Array, Array]:
-    """The weight in the middle of each window, and the sum of the others' excess over it."""
-    columns, partials = weights.shape[1], shares[0][0].shape[1]
-    # Reading again for each derivative keeps the reads within the loop.
-    places = starts[:, None] * columns + np.arange(columns, dtype=np.int32).repeat(partials)[None]
-    shares = [[jnp.tile(share, (1, columns)) for share in along] for along in shares]
-    if columns * partials == 1:
-        places, shares = jax.tree.map(jnp.ravel, (places, shares))
+    def jet(self, order: int, streamed: bool, axes: Sequence[int] | None = None) -> Jet:
+        """`axes` gives the axis of each coordinate, if they come in another order."""
+        dimension, jet = len(self.strides), []
+        sums = self._streamed if streamed else self._stored()
+        for k in range(order + 1):
+            entries = itertools.product(axes or range(dimension), repeat=k)
+            wanted = [tuple(entry.count(axis) for axis in range(dimension)) for entry in entries]
+            distinct = sorted(set(wanted))
+            found = dict(zip(distinct, sums(distinct), strict=True))
+            term = jnp.stack([found[orders] for orders in wanted], -1)
+            jet.append(term.reshape(*self.starts.shape, self.weights.shape[1], *[dimension] * k))
+        return tuple(jet)
 
-    def read(taps: Sequence[int]) -> Array:
-        step = _add(map(operator.mul, taps, strides)) * columns
-        index = places + (step.reshape(-1, *[1] * (places.ndim - 1)) if np.ndim(step) else step)
-        return lax.gather(flat, index[..., None], _SINGLE_NUMBERS, (1,), mode="promise_in_bounds")
+    def _stored(self) -> Callable[[list[_Orders]], list[Array]]:
+        count, columns, width = len(self.starts), self.weights.shape[1], self.width
+        lines = self.starts[:, None]
+        for stride in self.strides[:-1]:
+            steps = jnp.reshape(stride, (-1, 1, 1)) * np.arange(width, dtype=np.int32)[None, None]
+            lines = (lines[..., None] + steps).reshape(count, -1)
+        window = windows(self.weights.ravel(), lines * columns, width * columns)
+        window = window.reshape(count, *[width] * len(self.strides), columns)
+        base = window[:, *[slice(width // 2, width // 2 + 1)] * len(self.strides)]
+        shares = [functools.cache(along) for along in self.shares]
 
-    def over(*taps: int) -> Array:
-        if len(taps) == len(shares):
-            return read(taps) - base
-        return _add(share * over(*taps, k) for k, share in enumerate(shares[len(taps)]))
+        @functools.cache
+        def excess(orders: _Orders) -> Array:
+            """The window, summed along as many axes as there are `orders`."""
+            if not orders:
+                return (window - base).reshape(count, -1)
+            parts = jnp.split(excess(orders[:-1]), width, axis=1)
+            return _dot([share[:, None] for share in shares[len(orders) - 1](orders[-1])], parts)
 
-    flat = weights.ravel()
-    base = read([len(along) // 2 for along in shares])
-    return base, over()
+        level = base.reshape(count, columns)
+        return lambda partials: [excess(p) if any(p) else level + excess(p) for p in partials]
 
+    def _streamed(self, partials: list[_Orders]) -> list[Array]:
+        if not any(partials[0]):
+            return self._in_one_loop(partials)
+        return by_platform(
+            cpu=lambda: [
+                total
+                for k in range(0, len(partials), 2)
+                for total in self._apart(partials[k : k + 2])
+            ],
+            other=lambda: self._in_one_loop(partials),
+        )
 
-def _stored(
-    weights: Array, starts: Array, strides: Sequence[int | Array | np.ndarray], width: int
-) -> Array:
-    """The windows (n, width, ..., width, columns)."""
-    count, columns = len(starts), weights.shape[1]
-    lines = starts[:, None]
-    for stride in strides[:-1]:
-        steps = jnp.reshape(stride, (-1, 1, 1)) * np.arange(width, dtype=np.int32)[None, None]
-        lines = (lines[..., None] + steps).reshape(count, -1)
-    window = windows(weights.ravel(), lines * columns, width * columns)
-    return window.reshape(count, *[width] * len(strides), columns)
+    def _apart(self, pair: list[_Orders]) -> list[Array]:
+        """One or two sums, in a loop that XLA's CPU compiler vectorises.
 
+        It does not once a sum is fused with the stacking of the results, and the one barrier to
+        fusion that it respects is a branch. A loop has one result, but that may be complex.
+        """
 
-def _sum_stored(window: Array, shares: list[list[Array]]) -> tuple[Array, Array]:
-    """As `_sum_streamed`."""
-    base = window[:, *(slice(k := len(along) // 2, k + 1) for along in shares)]
-    rest = (window - base).reshape(len(window), 1, -1)
-    for along in shares:
-        parts = jnp.split(rest, len(along), axis=2)
-        # Written out, because XLA does not fuse or vectorise so short a reduction.
-        rest = _add(share[..., None] * part for share, part in zip(along, parts, strict=True))
-    return base.reshape(len(window), -1, 1), rest.mT
+        def packed() -> Array:
+            sums = self._in_one_loop(pair)
+            return lax.complex(*sums) if len(pair) == 2 else sums[0]
+
+        dtype = np.result_type(self.weights.dtype, np.complex64 if len(pair) == 2 else np.float32)
+        both = lax.cond(self.starts[0] >= 0, packed, lambda: jnp.zeros_like(self._firsts(), dtype))
+        return [both.real, both.imag] if len(pair) == 2 else [both]
+
+    def _firsts(self) -> Array:
+        """Where the windows start among all the numbers: (n, columns), or (n,) for one column."""
+        columns = self.weights.shape[1]
+        if columns == 1:
+            return self.starts
+        return self.starts[:, None] * columns + np.arange(columns, dtype=np.int32)[None]
+
+    def _in_one_loop(self, partials: list[_Orders]) -> list[Array]:
+        flat, dimension = self.weights.ravel(), len(self.strides)
+        steps = [np.asarray(stride).item() * self.weights.shape[1] for stride in self.strides]
+        # XLA clamps every index. Seeing this one clamp, the compiler drops the others.
+        firsts = jnp.clip(self._firsts(), 0, flat.size - 1 - (self.width - 1) * sum(steps))
+
+        @functools.cache
+        def read(taps: tuple[int, ...]) -> Array:
+            index = lax.add(firsts[..., None], np.int32(np.dot(taps, steps)))
+            return lax.gather(flat, index, _SINGLE_NUMBERS, (1,), mode="promise_in_bounds")
+
+        @functools.cache
+        def shares(axis: int, order: int) -> list[Array]:
+            return [lax.expand_dims(s, range(1, firsts.ndim)) for s in self.shares[axis](order)]
+
+        @functools.cache
+        def excess(orders: _Orders, taps: tuple[int, ...] = ()) -> Array:
+            """The sum along the axes that `taps` leaves open."""
+            if not orders:
+                return lax.sub(read(taps), base)
+            parts = [excess(orders[1:], (*taps, tap)) for tap in range(self.width)]
+            return _dot(shares(len(taps), orders[0]), parts)
+
+        base = read((self.width // 2,) * dimension)
+        return [excess(orders) if any(orders) else base + excess(orders) for orders in partials]
 
 
 def polynomial_shares(table: np.ndarray, offsets: Array, density: Array | np.ndarray) -> Shares:
@@ -121,28 +145,18 @@ def polynomial_shares(table: np.ndarray, offsets: Array, density: Array | np.nda
 
     `table` (powers, width) has the constant first. `density` is the number of cells in a unit.
     """
-    offsets = offsets[:, None]
-    squares = offsets * offsets
 
-    def series(coefficients: np.ndarray) -> Array:
-        rows = coefficients[::-1, None].astype(offsets.dtype)
-        return functools.reduce(lambda total, row: total * squares + row, rows)
-
-    def shares(orders: np.ndarray) -> list[Array]:
-        derivatives = np.zeros((*table.shape, len(orders)))
-        for column, order in enumerate(orders):
-            derivative = np.polynomial.polynomial.polyder(table, order)
-            derivatives[: len(derivative), :, column] = derivative
-        scale = math.prod(
-            (jnp.where(orders[None] > k, density.reshape(-1, 1), 1) for k in range(orders.max())),
-            start=1,
-        )
-        mirror = ((-1) ** orders[None]).astype(offsets.dtype) * scale
+    def shares(order: int) -> list[Array]:
+        derivative = np.zeros((max(2, len(table) - order), table.shape[1]), offsets.dtype)
+        derivative[: max(1, len(table) - order)] = np.polynomial.polynomial.polyder(table, order)
+        scale = density**order
+        squares, scaled = offsets * offsets, offsets * scale
         first, last = [], []
-        for piece in derivatives.swapaxes(0, 1)[: table.shape[1] // 2]:
-            even, odd = series(piece[::2]), series(piece[1::2]) * offsets
-            first.append((even + odd) * scale)
-            last.append((even - odd) * mirror)
+        for piece in derivative.T[: table.shape[1] // 2]:
+            even, odd = _series(piece[::2], squares), _series(piece[1::2], squares) * scaled
+            even = even * scale if order else even
+            first.append(even + odd)
+            last.append(odd - even if order % 2 else even - odd)
         return first + last[::-1]
 
     return shares
@@ -154,5 +168,13 @@ def only_where(inside: Array | np.ndarray, jet: Jet) -> Jet:
     return tuple(where(inside.reshape(-1, *[1] * (t.ndim - 1)), t, np.nan) for t in jet)
 
 
-def _add(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
+def _series(coefficients: np.ndarray, variable: Array) -> Array:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = lax.add(lax.mul(total, variable), coefficient)
+    return total
+
+
+def _dot(shares: list[Array], parts: list[Array]) -> Array:
+    # Written out, because XLA does not fuse or vectorise so short a reduction.
+    return functools.reduce(lax.add, map(lax.mul, shares, parts))
