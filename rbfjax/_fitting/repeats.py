@@ -86,9 +86,9 @@ def _closeness(chance: float, count: int, dimension: int) -> float:
 def label_rows(rows: Any) -> np.ndarray:
     """The same number for equal rows, counting up from 0 in sorted order."""
     order = np.lexsort(rows.T[::-1])
-    ordered = rows[order]
+    ordered = rows.T.take(order, axis=1)
     labels = np.empty(len(rows), np.intp)
-    labels[order] = np.concatenate([[0], np.cumsum((ordered[1:] != ordered[:-1]).any(1))])
+    labels[order] = np.concatenate([[0], np.cumsum((ordered[:, 1:] != ordered[:, :-1]).any(0))])
     return labels
 
 

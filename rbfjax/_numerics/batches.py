@@ -141,3 +141,11 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
             first = function(items[0])
         with part(1 / len(items), 1):
             return [first, *tracked(pool.map(run, items[1:]), [1] * (len(items) - 1))]
+
+
+def shared_out(count: int, least: int, most: int) -> list[slice]:
+    """Runs of rows that give each core equal work; `on_threads` spends the empty first alone."""
+    cores = min(count_cores(), _MOST_THREADS)
+    runs = -(-count // (most * cores)) * cores
+    size = max(least, -(-count // max(runs, 1)))
+    return [slice(0), *(slice(start, start + size) for start in range(0, count, size))]

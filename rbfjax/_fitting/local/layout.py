@@ -127,7 +127,7 @@ def lay_out(
 
 
 def _capacity(patches: int) -> int:
-    return size_class(patches, 1 if patches < 2**16 else 4, least=2048)
+    return size_class(patches, 1 if patches < 2**13 else 2 if patches < 2**16 else 4, least=2048)
 
 
 def rows_of(levels: list[Level]) -> list[slice]:

@@ -16,15 +16,15 @@ def principal_frame(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Where symmetry leaves the axes in doubt, they are the given ones.
     """
-    bulk = points
+    bulk = columns = points.T.copy()
     for _ in range(3):
-        distances = np.linalg.norm(points - bulk.mean(0), axis=1)
-        bulk = points[distances <= 4 * np.median(distances)]
-    centre, identity = bulk.mean(0), np.eye(points.shape[1])
-    offsets = bulk - centre
-    variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
-    along = offsets @ axes
-    lopsidedness = (along * (along * along).sum(1, keepdims=True)).mean(0)
+        squares = ((columns - bulk.mean(1, keepdims=True)) ** 2).sum(0)
+        bulk = columns.compress(squares <= 16 * np.median(squares), axis=1)
+    centre, identity = bulk.mean(1), np.eye(len(columns))
+    offsets = bulk - centre[:, None]
+    variances, axes = np.linalg.eigh(offsets @ offsets.T / bulk.shape[1])
+    along = axes.T @ offsets
+    lopsidedness = (along * (along * along).sum(0)).mean(1)
     is_clear = (np.diff(variances) > 1e-6 * variances[-1]).all()
     if is_clear and (abs(lopsidedness) > 1e-6 * abs(variances[-1]) ** 1.5).all():
         return centre, (axes * np.sign(lopsidedness)).T

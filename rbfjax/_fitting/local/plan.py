@@ -13,8 +13,9 @@ import numpy as np
 from rbfjax._fitting.local.ordering import Cells, pack
 from rbfjax._fitting.local.top import choose_top
 from rbfjax._fitting.problem import Problem
-from rbfjax._host.progress import reached
+from rbfjax._host.progress import part, reached
 from rbfjax._models.local import simplex
+from rbfjax._numerics.batches import on_threads, shared_out
 from rbfjax._numerics.neighbours import search_tree, workers_for
 
 # Centres in a patch, by dimension.
@@ -70,7 +71,7 @@ def plan_levels(
     `is_whole` lets the top take all that it can resolve.
     """
     order, spacings = cells.coarse_to_fine()
-    points = points[order]
+    points = points.take(order, axis=0)
     is_stray = np.arange(len(points)) >= len(cells.curve)
     chosen, gap = choose_top(problem, points[~is_stray], cells.radius, is_whole=is_whole)
     is_held = np.zeros(len(points), bool)
@@ -79,7 +80,7 @@ def plan_levels(
     if is_held.all():
         return top, []
 
-    distances = np.linalg.norm(points, axis=1)
+    distances = np.einsum("nd,nd->n", points, points) ** 0.5
     usual = _usual_radius(points)
     coarsest = min(_COARSEST * gap, cells.radius)
     highest = max(coarsest, distances[is_stray].max(initial=0) / 8)
@@ -102,7 +103,10 @@ def plan_levels(
         taking = np.concatenate([live[is_held[live]], live[~is_held[live] & may_enter]])
         if not is_held[taking].all():
             _require_resolution(distances[taking].max() / radius, problem.dtype)
-            level = _plan_level(points[taking], is_held[taking], radius, degree, order[taking])
+            with part(0, 0):
+                level = _plan_level(
+                    points.take(taking, axis=0), is_held[taking], radius, degree, order[taking]
+                )
             if level is not None:
                 levels.append(level[0])
                 is_held[taking[level[1]]] = True
@@ -166,7 +170,7 @@ def _plan_level(
     nodes = nodes[by_node[starts[has_new]]]
     positions = nodes @ np.linalg.inv(skew) * radius
     members = np.flatnonzero(is_held | is_new)
-    tree = search_tree(points[members])
+    tree = search_tree(points.take(members, axis=0))
     distances, stencils = tree.query(
         positions,
         PATCH_SIZES[dimension],
@@ -174,11 +178,17 @@ def _plan_level(
         workers=workers_for(positions),
     )
     standalone = np.isfinite(distances[:, -1]) & (degree <= 2)
-    for block in np.array_split(np.flatnonzero(standalone), len(nodes) // 1024 + 1):
-        offsets = (tree.data[stencils[block]] - positions[block, None]) / radius
+    full, nearby = np.flatnonzero(standalone), tree.data.T.copy()
+
+    def judge(some: slice) -> None:
+        block = full[some]
+        offsets = (nearby.take(stencils[block], axis=1) - positions[block].T[..., None]) / radius
         standalone[block] = _surround(offsets.astype(np.float32), degree)
+
+    on_threads(judge, shared_out(len(full), 256, 1024))
     stencils[~standalone, room:] = len(members)
-    farthest = np.where(np.isfinite(distances), distances, 0)[:, :room].max(1)
+    distances = distances[:, :room]
+    farthest = distances.max(1, where=np.isfinite(distances), initial=0)
     level = Level(
         radius=radius,
         nodes=nodes,
@@ -207,19 +217,29 @@ def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surround(offsets: np.ndarray, degree: int) -> np.ndarray:
-    """Whether points (p, k, d), in patch radii, lie on all sides of each patch and within it."""
-    dimension = offsets.shape[-1]
+    """Whether points (d, p, k), in patch radii, lie on all sides of each patch and within it."""
+    dimension = len(offsets)
     directions = guard_directions(dimension)
-    probes = np.vstack(
-        [directions / np.linalg.norm(directions, axis=1)[:, None], 0 * directions[0]]
-    )
-    ends = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1)
-    factors = np.column_stack([-2 * probes, (probes**2).sum(1)]).astype(offsets.dtype)
-    squares = factors @ ends.mT + np.einsum("pkd,pkd->pk", offsets, offsets)[:, None]
-    is_surrounded = (squares < _WIDEST_GAP**2).any(2).all(1)
+    directions = directions / np.linalg.norm(directions, axis=1)[:, None]
+    squares = np.einsum("dpk,dpk->pk", offsets, offsets)
+    is_surrounded = (squares < _WIDEST_GAP**2).any(1)
+    along = np.einsum("md,dpk->mpk", directions.astype(offsets.dtype), offsets)
+    is_surrounded &= (along > (squares + (1 - _WIDEST_GAP**2)) / 2).any(2).all(0)
     if degree == 2:
         # Two lines or a ring surround a patch without determining a quadratic.
+        ends = np.concatenate([offsets, np.ones_like(offsets[:1])])
         first, second = np.triu_indices(dimension + 1)
-        terms = ends[..., first] * ends[..., second]
-        is_surrounded &= np.linalg.eigvalsh(terms.mT @ terms)[:, 0] > 0.1
+        terms = (ends[first] * ends[second]).swapaxes(0, 1)
+        is_surrounded &= _are_definite(terms @ terms.mT - 0.1 * np.eye(len(first)))
     return is_surrounded
+
+
+def _are_definite(matrices: np.ndarray) -> np.ndarray:
+    """By elimination on all (p, t, t) at once, which is far quicker than their eigenvalues."""
+    rest, is_definite = np.moveaxis(matrices, 0, -1).copy(), np.ones(len(matrices), bool)
+    while len(rest):
+        is_definite &= rest[0, 0] > 0
+        rest = rest[1:, 1:] - rest[1:, :1] * (
+            rest[:1, 1:] / np.where(is_definite, rest[0, 0], np.inf)
+        )
+    return is_definite

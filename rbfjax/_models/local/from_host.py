@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rbfjax._models.dense import Dense
 from rbfjax._models.local.level import Level, State, untouched
-from rbfjax._numerics.batches import in_batches
+from rbfjax._numerics.batches import on_threads, shared_out
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet, multiply_jets, pull_back
 from rbfjax._numerics.platform import lowering_for
@@ -23,7 +23,7 @@ from rbfjax._numerics.points import Points
 
 Result = TypeVar("Result")
 
-_CHUNK = 2**14
+_CHUNK = 2**15
 # Queries whose pairs with their centres stay in the cache.
 _BLOCK = 256
 
@@ -37,40 +37,41 @@ def level_by_level(
 ) -> np.ndarray:
     """One derivative's real columns at points (n, d), from levels that are given finest first."""
     columns = math.prod(top.output_shape) * (2 if top.dtype.kind == "c" else 1)
+    shape = (len(points), columns) + (points.shape[1],) * order
+    total = np.zeros(shape, np.finfo(top.dtype).dtype)
 
     @np.errstate(all="ignore")
-    def run(chunk: np.ndarray, count: int) -> np.ndarray:
-        queries = place(chunk)
-        total, share = untouched(queries.rounded[:count], columns, order)
+    def run(chunk: slice) -> None:
+        queries, sums = place(points[chunk]), total[chunk]
+        if (count := len(sums)) == 0:
+            return
+        share = untouched(queries.rounded, 0, order)[1]
         rows = np.arange(count)
 
+        def padded(part: np.ndarray) -> np.ndarray:
+            picked = np.zeros((_CHUNK, part.shape[1]), part.dtype)
+            part.take(rows, 0, picked[: len(rows)], "clip")
+            return picked
+
         def at_rows(program: Callable[..., Result], part: Level | Dense) -> Result:
-            picked = queries
-            if len(rows) < count:
-                picked = jax.tree.map(np.copy, queries)
-                jax.tree.map(
-                    lambda whole, front: whole.take(rows, 0, front[: len(rows)], "clip"),
-                    queries,
-                    picked,
-                )
-            results = program(part, picked, np.int32(len(rows)), order=order)
+            results = program(part, jax.tree.map(padded, queries), np.int32(len(rows)), order=order)
             return jax.tree.map(lambda result: np.asarray(result)[: len(rows)], results)
 
         def add(jet: Jet) -> None:
-            total[order][rows if len(rows) < count else ...] += multiply_jets(share, jet)[order]
+            sums[rows if len(rows) < count else ...] += multiply_jets(share, jet)[order]
 
         for level in levels:
             fitted, passed = at_rows(_level_jets, level)
             add(fitted)
             share = multiply_jets(share, passed)
-            is_open = np.flatnonzero(share[0])
+            is_open = np.flatnonzero(share[0] != 0)
             rows, share = rows[is_open], tuple(term.take(is_open, 0) for term in share)
             if len(rows) == 0:
-                return total[order]
+                return
         add(at_rows(_top_jet, top))
-        return total[order]
 
-    return in_batches(run, points, _CHUNK)
+    on_threads(run, shared_out(len(points), 4 * _BLOCK, _CHUNK))
+    return total
 
 
 @tuned_jit("order", work="patches")
