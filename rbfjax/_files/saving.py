@@ -16,6 +16,7 @@ from rbfjax._files.metadata import Metadata
 from rbfjax._files.tree import UnknownPartError, decode, encode
 from rbfjax._host.paths import SQLITE_MAGIC, PathLike, leading_bytes, readable
 from rbfjax._models.model import Model, model_bounds
+from rbfjax._models.narrowing import is_too_wide, warn_if_spoilt
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.points import Points
 
@@ -35,7 +36,8 @@ def save(model: Model, path: PathLike) -> None:
 def load(path: PathLike) -> Model:
     """Open a file written by `save`, `rbfjax fit` or `rbfjax compress`.
 
-    A float64 model becomes a float32 one when x64 is off, and keeps its coordinates' precision.
+    A float64 model becomes a float32 one when x64 is off, and keeps its coordinates' precision;
+    if its values would be off by over 0.1% of their range, there is a warning.
     A file that is damaged, or from a newer rbfjax, raises `ValueError`. See `save` for an example.
     """
     return _read(path)[0]
@@ -89,10 +91,14 @@ def _read_own(path: Path) -> tuple[Model, Metadata]:
         _try_out(model)
         metadata = Metadata.from_json(header["metadata"], model.dimension)
         try:
-            return model._placed(), metadata
+            result, refusal = model._placed(), None
         except ValueError as error:
             refusal = error  # of a sound model that does not fit into float32
-    raise ValueError(f"{path}: {refusal}")
+    if refusal is not None:
+        raise ValueError(f"{path}: {refusal}")
+    if is_too_wide(model):
+        warn_if_spoilt(result)
+    return result, metadata
 
 
 @contextmanager

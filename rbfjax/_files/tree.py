@@ -16,6 +16,7 @@ KINDS = {
     "dense": "rbfjax._models.dense:Dense",
     "grid": "rbfjax._models.lattice.grid:Grid",
     "hermite": "rbfjax._models.hermite:Hermite",
+    "labelled": "rbfjax._models.dense:LabelledDense",
     "lattice": "rbfjax._models.lattice.surface:Lattice",
     "local": "rbfjax._models.local.patches:Local",
     "patches": "rbfjax._models.local.patches:Patches",

@@ -25,6 +25,7 @@ from rbfjax._numerics.arrays import (
 )
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.jets import Jet, add_jets, pull_back
+from rbfjax._numerics.labels import Columns, columns_of, require_same_rows
 from rbfjax._numerics.options import check_epsilon
 from rbfjax._numerics.placing import is_on_cpu, is_unplaced, size_within, to_device
 from rbfjax._numerics.points import Points, matmul, metric_of, place, stretch
@@ -84,6 +85,10 @@ class Dense(Model):
         linear = stretch(identity, metric_of(self.scale)).T
         origin = jnp.zeros_like(identity[0]) if self.origin is None else self.origin
         return substitute(self.tail, linear, -matmul(linear, origin))
+
+    @property
+    def _global_sum(self) -> Self:
+        return self
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         if self.centers.ndim != 2:
@@ -148,8 +153,9 @@ class Dense(Model):
             padded = self.__dict__["_twin"] = replace(self, smoothing=None, **rows)
         return padded
 
-    def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def _labelled(self, columns: Columns) -> "LabelledDense":
+        parts = {part.name: getattr(self, part.name) for part in fields(Dense)}
+        return LabelledDense(**parts, columns=columns)
 
     def _placed(self) -> Self:
         dtype = working_dtype(self.centers)
@@ -174,6 +180,14 @@ class Dense(Model):
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledDense(Dense):
+    """A class of its own, since JAX crashes on a pickled tree whose class has gained a field."""
+
+    columns: Columns | None = field(default=None, metadata={"static": True})
+
+
 def from_weights(
     centers: ArrayLike,
     weights: ArrayLike,
@@ -190,6 +204,7 @@ def from_weights(
     3.0
     """
     find_kernel(kernel)
+    require_same_rows({"centers": centers, "weights": weights, "epsilon": epsilon})
     points = as_points("centers", centers)
     count, dimension = points.shape
     values = as_array("weights", weights, allow_complex=True)
@@ -215,7 +230,8 @@ def from_weights(
         residue=placed.residue,
         kernel=kernel,
     )
-    return jax.tree.map(jnp.asarray, model)
+    model = jax.tree.map(jnp.asarray, model)
+    return model if (columns := columns_of(centers)) is None else model._labelled(columns)
 
 
 def _check_polynomial(

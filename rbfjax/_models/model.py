@@ -1,7 +1,8 @@
 """What every model is, and how one is called."""
 
+from copy import deepcopy
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbfjax._models.autodiff import differentiable_jet
+from rbfjax._models.far_field import guard_far_field
+from rbfjax._models.narrowing import is_too_wide, narrowed
+from rbfjax._models.pickling import restore, restore_state, take_apart
 from rbfjax._numerics.arrays import as_array
 from rbfjax._numerics.batches import at_any_count
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet
+from rbfjax._numerics.labels import Columns, in_order
 from rbfjax._numerics.points import Points
 from rbfjax._numerics.sharding import Layout, layout_of
+
+if TYPE_CHECKING:
+    from rbfjax._models.dense import Dense
 
 
 class Model:
@@ -24,6 +32,9 @@ class Model:
 
     `model(points)` takes points (..., d) in the data's own coordinates to values (..., *out).
     """
+
+    columns: Columns | None = None
+    """The names of a point's coordinates, if the table that was fitted had any."""
 
     @property
     def dimension(self) -> int:
@@ -39,6 +50,11 @@ class Model:
     def dtype(self) -> np.dtype:
         """The dtype of the values."""
         raise NotImplementedError
+
+    @property
+    def _global_sum(self) -> "Dense | None":
+        """The sum of kernels that gives the values far from the data, if there is one."""
+        return None
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         """Real columns of values and derivatives, to `order` (2 at most), at queries (n, d).
@@ -57,6 +73,18 @@ class Model:
     def _placed(self) -> Self:
         """This model, rebuilt with NumPy leaves, on the device in the precision that JAX is in."""
         return jax.tree.map(jnp.asarray, self)
+
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
+        return restore, (take_apart(self),)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        restore_state(self, state)
+
+    def __copy__(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf, self)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return jax.tree.map(lambda leaf: deepcopy(leaf, memo), self)
 
     def __call__(self, points: ArrayLike) -> Array:
         return evaluate(self, points)
@@ -100,12 +128,15 @@ def hessian(model: Model, points: ArrayLike) -> Array:
 def _derivative(model: Model, points: Any, order: int) -> Array:
     if not isinstance(model, Model):
         raise ValueError(f"model must come from rbfjax, not be a {type(model).__name__}")
-    return model._derivative(as_queries(points, model.dimension), order)
+    queries = as_queries(points, model.dimension, model.columns)
+    if is_too_wide(model):
+        model = narrowed(model)
+    return guard_far_field(model, queries, model._derivative(queries, order))
 
 
-def as_queries(points: Any, dimension: int) -> Any:
+def as_queries(points: Any, dimension: int, columns: Columns | None = None) -> Any:
     """Points as (..., d), where in one dimension the last axis may have been left out."""
-    array = as_array("points", points, keep_device=True)
+    array = as_array("points", in_order("points", points, columns), keep_device=True)
     if dimension == 1 and array.shape[-1:] != (1,):
         array = array[..., None]
     if array.shape[-1:] != (dimension,):

@@ -32,6 +32,10 @@ class Spherical(Wrapper):
     def bounds(self) -> np.ndarray:
         return np.array([-180.0, -90.0, 180.0, 90.0])
 
+    @property
+    def _global_sum(self) -> None:
+        return None  # Nowhere on the sphere is far.
+
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         degrees = queries.minus(0)
         is_beyond = abs(degrees[:, 1]) > 90

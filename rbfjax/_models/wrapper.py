@@ -29,6 +29,8 @@ class Wrapper(Model):
     degree = _of_inner("degree")
     smoothing = _of_inner("smoothing")
     scale = _of_inner("scale")
+    columns = _of_inner("columns")
+    _global_sum = _of_inner("_global_sum")
     code = _of_inner("code")
     status = _of_inner("status")
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rbfjax._numerics.dates import dates_refused, holds_dates
 from rbfjax._numerics.points import Points, is_traced
 
 Tree = TypeVar("Tree")
@@ -41,18 +42,20 @@ def as_array(
 def _on_host(name: str, value: Any) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None; give an array of numbers")
+    if holds_dates(value):  # A table may hide them as it becomes an array.
+        raise dates_refused(name)
     try:
         if hasattr(value, "to_numpy") and hasattr(value, "isna") and np.asarray(value).dtype == "O":
             value = value.to_numpy(dtype=float, na_value=np.nan)
         array = np.asarray(value)
-        if array.dtype.kind == "O":
+        is_dated = holds_dates(array)
+        if array.dtype.kind == "O" and not is_dated:
             array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
-    if (
-        not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool)
-        or array.dtype.kind == "m"
-    ):
+    if is_dated:
+        raise dates_refused(name)
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ValueError(f"{name} must hold numbers, not {array.dtype}; convert it to floats")
     if np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)

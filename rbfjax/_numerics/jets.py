@@ -28,6 +28,8 @@ def jet_by_autodiff(function: Callable[[Array], Array], points: Array, order: in
         highest, lower = jax.jacfwd(top, has_aux=True)(shift)
         return (*lower, highest)
 
+    if order == 0:
+        return (function(points),)
     return jet_at(jnp.zeros(points.shape[-1], points.dtype), order)
 
 

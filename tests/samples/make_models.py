@@ -57,9 +57,18 @@ def spherical():
     return rbfjax.fit_sphere((rbfjax.hammersley(20, 2) - 0.5) * (360, 150), Y[:20])
 
 
+def labelled():
+    return dense()._labelled(("east", "north"))
+
+
+def spline():
+    x, y = CORNER[:, None] + [np.linspace(0, 100, 6), np.linspace(0, 10, 6) ** 2]
+    return rbfjax.fit_grid((x, y), np.sin(x[:, None] / 30) + np.cos(y / 40), period=(120, None))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    for make in (dense, local, lattice, hermite, collocation, spherical):
+    for make in (dense, labelled, spline, local, lattice, hermite, collocation, spherical):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (packed := path.with_suffix(".rbf.gz")).exists():
             continue

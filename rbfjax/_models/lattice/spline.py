@@ -31,6 +31,7 @@ class Spline(Model):
     value_shape: tuple[int, ...] = field(metadata={"static": True})
     is_complex: bool = field(metadata={"static": True})
     crs: str | None = field(default=None, metadata={"static": True})
+    columns: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     @property
     def dimension(self) -> int:

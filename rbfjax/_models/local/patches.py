@@ -91,8 +91,8 @@ class Local(Model):
         return self.top.scale
 
     @property
-    def columns(self) -> Any:
-        return getattr(self.top, "columns", None)
+    def columns(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        return self.top.columns
 
     @property
     def _global_sum(self) -> Dense:

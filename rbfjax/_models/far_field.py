@@ -1,0 +1,169 @@
+"""Where, far from the data, the terms of a kernel that grows cancel into rounding noise.
+
+With distances in radii of the data, a sum of kernels of power p errs by about eps |w| R^p. What is
+left of it has a term R^(p - j) for each moment j of the weights, and a fit's first moments are 0.
+"""
+
+import math
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from rbfjax._host.warnings import warn
+from rbfjax._kernels.polynomial import term_degrees
+from rbfjax._kernels.radial import Kernel, find_kernel
+from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.points import constant, is_traced, library_for, metric_of, stretch, with_rank
+from rbfjax._numerics.undefined import undefined_where
+
+if TYPE_CHECKING:
+    from rbfjax._models.dense import Dense
+    from rbfjax._models.model import Model
+
+_MOST_NOISE = 0.01
+# Nearer than this many radii, the noise is much as it is at the data, where the fit checked it.
+_LEAST_REACH = 4
+_MOMENTS_PAST_THE_POWER = 3
+
+
+class _Reach(NamedTuple):
+    """The ball within which a sum can be trusted."""
+
+    middle: Array
+    metric: Array | None
+    radius: Array
+
+    def excludes(self, points: Any) -> Any:
+        offsets = stretch(points - with_rank(self.middle, points.ndim), self.metric) / self.radius
+        return (offsets * offsets).sum(-1) > 1
+
+
+def guard_far_field(model: "Model", points: Any, result: Array) -> Array:
+    """The model's result at points (..., d). Where it is noise: a warning, or if hidden, NaN."""
+    part = model._global_sum
+    if part is None:
+        return result
+    seen = _on_host(points)
+    if seen is not None and (box := _near_box(part)) is not None and _is_within(seen, *box):
+        return result
+    power = _power(find_kernel(part.kernel))
+    if not power or 0 in points.shape or 0 in part.centers.shape:
+        return result
+    # In a model with slopes too, they cancel whatever low moments its weights have.
+    first = part.degree + 1 if hasattr(model, "inner") else 0
+    if is_traced(part):
+        return _nan_beyond_sum(part, points, result, power=power, first=first)
+    with np.errstate(all="ignore"):
+        if "_reach" not in part.__dict__:
+            part.__dict__["_reach"] = _reach(jax.tree.map(np.asarray, part), power, first)
+        reach = part.__dict__["_reach"]
+        if seen is None:
+            return result if reach.radius == np.inf else _nan_beyond(reach, points, result)
+        count = np.count_nonzero(reach.excludes(seen) & np.isfinite(seen).all(-1))
+    if count:
+        cure = "enable x64, or " if part.centers.dtype == np.float32 else ""
+        warn(
+            f"{count:,} of the points lie so far from the data that the kernel's growing terms "
+            f"cancel into rounding noise there; {cure}ask nearer, or use a kernel that decays"
+        )
+    return result
+
+
+def _on_host(points: Any) -> np.ndarray | None:
+    """The points, if seeing them costs no wait for a device. Outside `jit`, JAX holds them."""
+    while isinstance(points, jax.core.Tracer):
+        is_by_coordinate = getattr(points, "batch_dim", None) == points.ndim
+        points = getattr(
+            points, "primal", None if is_by_coordinate else getattr(points, "val", None)
+        )
+    if type(points) is np.ndarray:
+        return points
+    if isinstance(points, jax.Array) and getattr(points.device, "platform", None) == "cpu":
+        return np.asarray(points)
+    return None
+
+
+def _near_box(part: "Dense") -> tuple[list[float], list[float]] | None:
+    box = part.__dict__.get("_near_box")
+    if box is None:
+        if isinstance(part.centers, jax.core.Tracer) or not part.centers.size:
+            return None
+        lows, highs = _extremes(np.asarray(part.centers))
+        margins = [(_LEAST_REACH - 1) / 2 * (b - a) for a, b in zip(lows, highs, strict=True)]
+        box = part.__dict__["_near_box"] = (
+            [low - margin for low, margin in zip(lows, margins, strict=True)],
+            [high + margin for high, margin in zip(highs, margins, strict=True)],
+        )
+    return box
+
+
+def _is_within(points: np.ndarray, lows: list[float], highs: list[float]) -> bool:
+    if not points.size:
+        return True
+    least, most = _extremes(points)
+    return all(map(float.__le__, lows, least)) and all(map(float.__le__, most, highs))
+
+
+def _extremes(points: np.ndarray) -> tuple[list[float], list[float]]:
+    if points.size == points.shape[-1]:
+        return (point := points.ravel().tolist()), point
+    # NumPy is many times slower down columns than along rows.
+    axes = np.ascontiguousarray(points.reshape(-1, points.shape[-1]).T)
+    return np.fmin.reduce(axes, 1).tolist(), np.fmax.reduce(axes, 1).tolist()
+
+
+def _power(kernel: Kernel) -> int:
+    """The power of the distance that a kernel grows by, or 0."""
+    if kernel.least_degree == -1 or kernel.holds_tracers:
+        return 0
+    return kernel.power or _measured_power(kernel)
+
+
+@cache
+def _measured_power(kernel: Kernel) -> int:
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        near, far = np.abs(kernel(np.array([100.0, 200.0], np.float32) ** 2))
+        power = np.log2(far / near)
+    return round(power) if 0 < power < 12 else 0
+
+
+def _reach(part: "Dense", power: int, first: int) -> _Reach:
+    numpy, dtype = library_for(part.centers), part.centers.dtype
+    middle, metric = part.centers.mean(0), metric_of(part.scale)
+    offsets = stretch(part.centers - middle[None], metric)
+    radius = numpy.sqrt((offsets * offsets).sum(1).max())
+    weights = to_columns(part.weights) * (numpy.reshape(part.epsilon, (-1, 1)) * radius) ** power
+    # The logarithm that comes with an even power adds to the noise.
+    rounding = float(np.finfo(dtype).eps) * (2 if power % 2 else 8)
+    noise = rounding * numpy.sqrt((weights * weights).sum(0))
+
+    # No symmetry of the data is likely to hide their moments along this direction.
+    slant = np.sqrt(np.arange(2, part.dimension + 2))
+    along = (offsets * (slant / math.hypot(*slant)).astype(dtype)[None]).sum(1) / radius
+    orders = np.arange(first, max(first, power) + _MOMENTS_PAST_THE_POWER + 1)
+    powers = numpy.stack([along ** int(order) for order in orders])
+    moments = (powers[..., None] * weights[None]).sum(1)
+    degrees = term_degrees(part.dimension, part.degree).astype(dtype)
+    terms = to_columns(part.tail) * radius ** degrees[:, None]
+
+    # Each term outweighs the noise out to some distance; one that grows as fast, for ever.
+    growths = np.concatenate([np.maximum(power - orders, 0), degrees])
+    roots = (1 / np.maximum(power - growths, 1e-6)).astype(dtype)[:, None]
+    margins = _MOST_NOISE * abs(numpy.concatenate([moments, terms])) / noise[None]
+    reaches = numpy.where(noise > 0, (margins**roots).max(0), np.inf)
+    reach = numpy.maximum(reaches.min(), _LEAST_REACH) * radius
+    return _Reach(middle, metric, numpy.where(reach > 0, reach, np.inf).astype(dtype))
+
+
+@tuned_jit()
+def _nan_beyond(reach: _Reach, points: Array, result: Array) -> Array:
+    return undefined_where(reach.excludes(constant(points)), result)
+
+
+@tuned_jit("power", "first")
+def _nan_beyond_sum(part: "Dense", points: Array, result: Array, power: int, first: int) -> Array:
+    return _nan_beyond(_reach(jax.tree.map(constant, part), power, first), points, result)
