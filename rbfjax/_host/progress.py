@@ -54,7 +54,8 @@ _open_bar: ContextVar[_Bar | None] = ContextVar("rbfjax_progress", default=None)
 
 def is_watched() -> bool:
     """Whether to show a bar that nobody asked for: in a terminal or a notebook, given tqdm."""
-    on_screen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    on_screen = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     return on_screen and find_spec("tqdm") is not None
 
 

@@ -1,12 +1,13 @@
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import rbfjax
 from rbfjax._host import progress
-from rbfjax._host.progress import part, progress_bar, reached, stage, tracked
+from rbfjax._host.progress import is_watched, part, progress_bar, reached, stage, tracked
 from rbfjax._numerics.batches import on_threads
 
 
@@ -67,6 +68,12 @@ def test_the_bar_gives_the_share_and_the_time_left_and_closes_on_an_error(capsys
     with progress_bar("work", show=False):
         reached(0.9)
     assert capsys.readouterr().err == ""
+
+
+def test_a_running_notebook_watches_but_an_imported_library_does_not(monkeypatch, capsys):
+    for shell, expected in [(None, False), (SimpleNamespace(kernel=object()), True)]:
+        monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda s=shell: s))
+        assert is_watched() == expected
 
 
 def test_work_goes_on_without_tqdm(monkeypatch):
