@@ -11,9 +11,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from rbfjax._fit import fit
+from rbfjax._fitting.local_solver import LocalSolver
 from rbfjax._fitting.solver import Solver, factorize
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
+from rbfjax._models.local.patches import Local
 from rbfjax._numerics.arrays import rows_where
 from rbfjax.sklearn._weights import check_weights, choose_weighted, fit_weighted, pooled
 
@@ -115,7 +117,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return mean, np.array(solver.std(points, values))
 
     @cached_property
-    def _kriging(self) -> tuple[Solver, np.ndarray]:
+    def _kriging(self) -> tuple[Solver | LocalSolver, np.ndarray]:
         """The solver of the rows that were fitted, and their values."""
         if self.centers is not None:
             raise ValueError("return_std needs a centre on every point; leave out centers=")
@@ -129,6 +131,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             degree=self.model_.degree,
             smoothing=smoothing if np.ptp(smoothing) else smoothing[0],
             scale=self.scale_,
+            method="local" if isinstance(self.model_, Local) else "auto",
         )
         return solver, (values if smoothing.any() else pooled(points, values, weights))[used]
 
@@ -144,7 +147,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = {name: part for name, part in super().__getstate__().items() if name != "_kriging"}
         if "model_" in state:
-            # Unpickled without x64, JAX's own arrays would be rounded to float32.
+            # Unpickled whole without x64, a model would come back in float32.
             leaves, structure = jax.tree.flatten(self.model_)
             state["model_"] = [np.asarray(leaf) for leaf in leaves], structure
         return state

@@ -117,3 +117,11 @@ def test_the_deviation_is_a_gaussian_process_s():
 def test_a_least_squares_fit_has_no_deviation():
     with pytest.raises(ValueError, match="leave out centers="):
         RBFRegressor(centers=QUERIES).fit(X, Y).predict(X, return_std=True)
+
+
+def test_large_data_get_their_deviation_without_a_dense_solve(monkeypatch):
+    monkeypatch.delattr("rbfjax._fitting.solver._factorize")
+    x = np.random.default_rng(1).random((2500, 2))
+    regressor = RBFRegressor().fit(x, np.sin(3 * x).sum(1))
+    at_data, far = regressor.predict([x[0], [2, 2]], return_std=True)[1]
+    assert at_data < 1e-4 * far
