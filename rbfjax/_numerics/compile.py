@@ -6,7 +6,11 @@ from functools import cache, wraps
 from typing import Any, Literal
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+if jax.__version_info__ >= (0, 10):
+    from jax.extend.core import get_opaque_trace_state
+else:
+    from jax.core import get_opaque_trace_state
 
 Work = Literal["sums", "patches", "solves"]
 
