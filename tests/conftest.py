@@ -24,11 +24,12 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Most programs here run once on little data, and compile three times as soon unoptimised.
 
-    Notebooks and other child processes keep the settings that users get.
+    The notebooks keep the settings that users get.
     """
     config.addinivalue_line("markers", "optimised: compile this test's new programs to run fast")
     if config.getoption("optimised"):
         return
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # For child processes.
     # This level would override the switch below. The local model's large batches keep theirs.
     tuning._OPTIONS["solves"].pop("xla_backend_optimization_level", None)
     quick = " --xla_backend_optimization_level=1"

@@ -10,6 +10,8 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
+OUR_SETTINGS = ("JAX_DISABLE_MOST_OPTIMIZATIONS", "JAX_ENABLE_X64", "MPLBACKEND")
+
 FIRST_CELL = """
 import warnings
 
@@ -76,7 +78,7 @@ def test_runs_and_draws(path, tmp_path):
     first, last = map(nbformat.v4.new_code_cell, (FIRST_CELL, LAST_CELL))
     notebook.cells = [first, install, *cells, last]
     # The kernel should meet the defaults that a newcomer does.
-    environment = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "MPLBACKEND")}
+    environment = {name: text for name, text in os.environ.items() if name not in OUR_SETTINGS}
     client = NotebookClient(notebook, startup_timeout=300)
     # With no imitation of output widgets, what they show goes to their cell.
     client.widget_registry.clear()
