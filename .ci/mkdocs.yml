@@ -24,6 +24,7 @@ nav:
       - Many dimensions: many-dimensions.md
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md
+      - Differential equations: equations.md
       - Precision and devices: devices.md
       - Recipes: recipes.md
       - Porting: porting.md

@@ -19,9 +19,18 @@ TOPICS = (
     "uneven",
     "choosing",
     "training",
+    "equations",
     "compression",
 )
-PACKAGES = ("jax", "scipy", "interpax", "ferreus_rbf", "scikit-learn", "imagecodecs")
+PACKAGES = (
+    "jax",
+    "scipy",
+    "interpax",
+    "ferreus_rbf",
+    "scikit-learn",
+    "imagecodecs",
+    "treverhines-rbf",
+)
 
 
 def setting() -> str:

@@ -1,6 +1,6 @@
-"""RBF-FD weights, against another package and against closed forms."""
+"""RBF-FD weights, against those of treverhines-rbf and against closed forms."""
 
-from unittest.mock import patch
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import pytest
 from domains import disc, laplacian, value, wave, wave_gradient
 from jax import lax
 from numpy.testing import assert_allclose
-from scipy.sparse import diags_array
 from scipy.sparse.linalg import spsolve
 from surfaces import central_difference
 
 import rbfjax
 
-X = np.random.default_rng(0).random((200, 2))
+PEER = dict(np.load(Path(__file__).parents[1] / "samples" / "stencils.npz"))
+X, AT, BENDS = PEER["x"], PEER["at"], PEER["laplacian"]
 OPTIONS = {"size": 24, "degree": 3}
 
 
@@ -24,57 +24,28 @@ def slope(f, p):
 
 
 def assert_same(stencils, matrix, tolerance=1e-9):
-    assert abs(stencils.to_scipy() - matrix).max() <= tolerance * abs(matrix).max()
-
-
-@pytest.fixture(scope="module")
-def peer():
-    """`weight_matrix` of treverhines-rbf, with its formulas in NumPy, not compiled to C."""
-    basis, fd = pytest.importorskip("rbf.basis"), pytest.importorskip("rbf.pde.fd")
-
-    def in_numpy(symbols, formula, **_):
-        return basis.lambdify(symbols, formula, "numpy")
-
-    def weight_matrix(*given, **options):
-        with np.errstate(all="ignore"), patch.object(basis, "ufuncify", in_numpy):
-            return fd.weight_matrix(*given, **options).tocsr()
-
-    return weight_matrix
-
-
-@pytest.fixture(scope="module")
-def bends(peer):
-    return peer(X, X, 24, [[2, 0], [0, 2]], phi="phs3", order=3)
+    assert abs(stencils.to_scipy().toarray() - matrix).max() <= tolerance * abs(matrix).max()
 
 
 @pytest.mark.parametrize(
-    ("kernel", "phi", "degree"),
-    [
-        ("cubic", "phs3", 3),
-        ("quintic", "phs5", 4),
-        ("gaussian", "ga", -1),
-        ("multiquadric", "mq", 1),
-        ("matern52", "mat52", 2),
-    ],
+    ("kernel", "degree"),
+    [("cubic", 3), ("quintic", 4), ("gaussian", -1), ("multiquadric", 1), ("matern52", 2)],
 )
-def test_weights_are_the_peers(peer, kernel, phi, degree):
+def test_weights_are_the_peers(kernel, degree):
     def operator(f, p):
         return p[1] * jax.hessian(f)(p)[0, 1] + 3 * slope(f, p) - f(p)
 
-    at, epsilon = np.vstack([X[:5], 0.1 + 0.8 * X[5:50, ::-1]]), 8.0
-    got = rbfjax.stencils(X, operator, at=at, size=24, kernel=kernel, epsilon=8, degree=degree)
-    terms = {"diffs": [[1, 1], [1, 0], [0, 0]], "coeffs": [at[:, 1], np.full(50, 3), -np.ones(50)]}
-    epsilon = 1 / epsilon if phi == "mat52" else epsilon
-    assert got.shape == (50, 200) and got.status == rbfjax.Status.OK
-    assert_same(got, peer(at, X, 24, phi=phi, eps=epsilon, order=degree, **terms), 1e-7)
+    got = rbfjax.stencils(X, operator, at=AT, size=24, kernel=kernel, epsilon=8, degree=degree)
+    assert got.shape == (20, 200) and got.status == rbfjax.Status.OK
+    assert_same(got, PEER[kernel], 1e-7)
 
 
-def test_fourth_derivatives_are_the_peers(peer):
+def test_fourth_derivatives_are_the_peers():
     def twice(f, p):
         return laplacian(lambda q: laplacian(f, q), p)
 
-    got = rbfjax.stencils(X, twice, size=40, kernel="quintic", degree=4)
-    assert_same(got, peer(X, X, 40, [[4, 0], [2, 2], [0, 4]], [1, 2, 1], phi="phs5", order=4))
+    got = rbfjax.stencils(X, twice, at=AT, size=40, kernel="quintic", degree=4)
+    assert_same(got, PEER["biharmonic"])
 
 
 @pytest.mark.parametrize(
@@ -88,14 +59,14 @@ def test_fourth_derivatives_are_the_peers(peer):
         lambda f, p: jnp.where(p[0] < 2, laplacian(f, p), f(p) / (p[0] - p[0])),
     ],
 )
-def test_any_spelling_of_an_operator_serves(bends, operator):
-    assert_same(rbfjax.stencils(X, operator, **OPTIONS), bends)
+def test_any_spelling_of_an_operator_serves(operator):
+    assert_same(rbfjax.stencils(X, operator, **OPTIONS), BENDS)
 
 
-def test_an_operator_is_read_anew_when_what_it_closes_over_changes(bends):
+def test_an_operator_is_read_anew_when_what_it_closes_over_changes():
     for factor in (2.0, 2.0000001, 1j):
         got = rbfjax.stencils(X, lambda f, p: factor * laplacian(f, p), **OPTIONS)  # noqa: B023
-        assert_same(got, factor * bends)
+        assert_same(got, factor * BENDS)
     for table in np.arange(4000.0).reshape(2, -1):
         look_up = jax.jit(lambda p: jnp.asarray(table)[(0 * p[0]).astype(int) + 7])  # noqa: B023
         got = rbfjax.stencils(X, lambda f, p: look_up(p) * f(p))  # noqa: B023
@@ -152,32 +123,33 @@ def test_poisson_by_scipy_and_by_jax():
     assert_allclose(solve(both, right), direct, atol=1e-8)
 
 
-def test_applying_under_transformations(bends):
+def test_applying_under_transformations():
     stencils, u = rbfjax.stencils(X, laplacian, **OPTIONS), np.sin(X) + 1j * X
-    assert_allclose(stencils @ u, bends @ u, atol=1e-8)
-    assert_allclose(jax.vmap(stencils.__matmul__, 1, 1)(u), bends @ u, atol=1e-8)
+    assert_allclose(stencils @ u, BENDS @ u, atol=1e-8)
+    assert_allclose(jax.vmap(stencils.__matmul__, 1, 1)(u), BENDS @ u, atol=1e-8)
     got = jax.jit(jax.grad(lambda u: (stencils @ u) @ X[:, 0]))(X[:, 1])
-    assert_allclose(got, bends.T @ X[:, 0], atol=1e-7)
+    assert_allclose(got, BENDS.T @ X[:, 0], atol=1e-7)
     with pytest.raises(ValueError, match=r"each of the 200 nodes.*\(2, 200\)"):
         stencils @ u.T
 
 
-def test_traced_coefficients_leave_no_solve_in_the_program(peer, bends):
+def test_traced_coefficients_leave_no_solve_in_the_program():
     def make(weights):
         field = rbfjax.from_weights(X[:3], weights, kernel="gaussian")
 
         def diffusion(f, p):
             return jnp.trace(jax.jacfwd(lambda q: field(q) * jax.grad(f)(q))(p))
 
-        return rbfjax.stencils(X, diffusion, **OPTIONS)
+        return rbfjax.stencils(X, diffusion, at=X[:20], **OPTIONS)
 
     def by_peer(weights):
-        bumps = weights * np.exp(-((X[:, None] - X[:3]) ** 2).sum(2))
-        rises = -2 * (bumps[..., None] * (X[:, None] - X[:3])).sum(1)
-        drift = peer(X, X, 24, [[1, 0], [0, 1]], rises.T, phi="phs3", order=3)
-        return ((diags_array(bumps.sum(1)) @ bends + drift) @ wave(X)) @ X[:, 0]
+        offsets = X[:20, None] - X[:3]
+        bumps = weights * np.exp(-(offsets**2).sum(2))
+        factors = bumps.sum(1), *(-2 * (bumps[..., None] * offsets).sum(1)).T
+        matrices = BENDS[:20], PEER["by x"], PEER["by y"]
+        return sum(k @ matrix @ wave(X) for k, matrix in zip(factors, matrices, strict=True))
 
-    weights, total = np.array([1.0, 2.0, 0.5]), lambda w: (make(w) @ wave(X)) @ X[:, 0]
+    weights, total = np.array([1.0, 2.0, 0.5]), lambda w: (make(w) @ wave(X)).sum()
     lowered = jax.jit(jax.value_and_grad(total)).lower(weights)
     assert "lapack" not in lowered.as_text()
     want = by_peer(weights), central_difference(by_peer, weights, 1e-2)

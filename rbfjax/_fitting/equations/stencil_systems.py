@@ -103,8 +103,8 @@ def _weights_and_gaps(
 @lru_cache(maxsize=8)
 def _layout(size: int, extra: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pairs of nodes, and where among a system's distinct entries each of its entries is."""
-    first, second = np.triu_indices(size, 1)
-    places = np.diag([2] * size + [1] * extra)
+    first, second = np.array(np.triu_indices(size, 1), np.int32)
+    places = np.diag([2] * size + [1] * extra).astype(np.int32)
     places[first, second] = 3 + np.arange(len(first))
     places[:size, size:] = 3 + len(first) + np.arange(size * extra).reshape(size, extra)
     return first, second, np.maximum(places, places.T)
