@@ -9,10 +9,12 @@ from rbfjax._choosing.search import fit_with_care, settle
 from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
+from rbfjax._models.labelled import by_label
 from rbfjax._numerics.options import automatic
 from rbfjax._numerics.sharding import mesh_of
 
 
+@by_label
 def fit(
     x: ArrayLike,
     y: ArrayLike,

@@ -12,6 +12,7 @@ from rbfjax._choosing.search import fit_with_care, settle
 from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.polynomial import exponents
+from rbfjax._models.labelled import by_label
 from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import as_points, name_rows
@@ -19,6 +20,7 @@ from rbfjax._numerics.options import automatic
 from rbfjax._numerics.points import is_traced
 
 
+@by_label
 def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
     """Fit values y (n, *out) at x (n, 2), longitude then latitude in degrees, with no seam.
 

@@ -16,10 +16,12 @@ from rbfjax._fitting.methods import fit_problem, method_for, reported
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._host.progress import progress_bar, tracked
+from rbfjax._models.labelled import by_label
 from rbfjax._models.model import Model
 from rbfjax._numerics.arrays import in_precision
 
 
+@by_label
 def kfold_residuals(x: Any, y: ArrayLike, folds: ArrayLike, **options: Any) -> Array:
     """y[i] minus the fit without the fold of point i, of shape folds.shape + out.
 

@@ -24,6 +24,7 @@ from rbfjax._kernels.pairs import kernel_matrix
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._kernels.system import System
 from rbfjax._models.dense import Dense
+from rbfjax._models.labelled import by_label
 from rbfjax._models.status import nan_if_failed
 from rbfjax._numerics.arrays import in_precision, name_rows
 from rbfjax._numerics.columns import from_columns, to_columns
@@ -36,6 +37,7 @@ from rbfjax._numerics.rows import first_rows, where_rows
 _MOST_ROWS_INVERTED_AT_ONCE = 512
 
 
+@by_label
 def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
     """y[i] minus the fit without point i, (n, *out), without fitting n times.
 

@@ -15,6 +15,7 @@ from rbfjax._fitting.problem import pose
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._models.labelled import by_label
 from rbfjax._numerics.arrays import as_array
 from rbfjax._numerics.options import check_epsilon, require_smoothing
 
@@ -33,6 +34,7 @@ class ValidationMap(NamedTuple):
         return {"epsilon": float(self.epsilon[row]), "smoothing": float(self.smoothing[column])}
 
 
+@by_label
 def validation_map(
     x: Any,
     y: ArrayLike,

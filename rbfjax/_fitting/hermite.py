@@ -20,6 +20,7 @@ from rbfjax._kernels.functionals import Functionals, require_smooth
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
 from rbfjax._models.hermite import Hermite
+from rbfjax._models.labelled import by_label
 from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import as_array, in_precision, require_finite
 from rbfjax._numerics.columns import to_columns
@@ -28,6 +29,7 @@ from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
 from rbfjax._numerics.points import Points, is_traced, stretch
 
 
+@by_label
 def fit_hermite(
     x: Any,
     y: ArrayLike,

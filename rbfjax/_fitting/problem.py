@@ -9,10 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rbfjax._fitting.flat import flattened
+from rbfjax._host.warnings import warn
 from rbfjax._kernels.numpy_sums import squares_between
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.host_copy import MOST_HOST_POINTS
-from rbfjax._numerics.arrays import as_array, as_points, require_finite, rows_where, working_dtype
+from rbfjax._numerics.arrays import (
+    as_array,
+    as_points,
+    name_rows,
+    require_finite,
+    rows_where,
+    working_dtype,
+)
 from rbfjax._numerics.options import (
     check_choice,
     check_degree,
@@ -164,7 +173,9 @@ def pose(
     _require_finite("x", problem.x, problem)
     _require_finite("y", problem.y, problem)
     require_smoothing(problem.smoothing, problem.rows)
-    return problem
+    if problem.degree < 1 or is_traced(problem.x) or (flat := flattened(problem.x)) is problem.x:
+        return problem
+    return replace(problem, x=flat)
 
 
 def _leave_out(
@@ -172,10 +183,12 @@ def _leave_out(
 ) -> Problem:
     tests = [] if where is None else [where]
     for original, array in zip(given, (problem.x, problem.y), strict=True):
-        if missing == "drop":
-            tests.append(~rows_where(library_for(array).isnan(array)))
-        elif np.ma.is_masked(original):
-            tests.append(~rows_where(np.ma.getmaskarray(original)))
+        if missing == "drop" or np.ma.is_masked(original):
+            is_nan = library_for(array).isnan
+            gaps = is_nan(array) if missing == "drop" else np.ma.getmaskarray(original)
+            if array is problem.y:
+                _warn_of_lost_values(gaps, tests)
+            tests.append(~rows_where(gaps))
     seen = [test for test in tests if not is_traced(test)]
     rows = np.flatnonzero(reduce(operator.and_, seen, np.ones(len(problem.x), bool)))
     if not len(rows):
@@ -184,6 +197,19 @@ def _leave_out(
         problem = replace(problem, kept=reduce(operator.and_, hidden))
     problem = problem.take(rows) if len(rows) < len(problem.x) else problem
     return problem if problem.kept is None else _fill(problem, excuse=is_traced(where))
+
+
+def _warn_of_lost_values(gaps: Any, tests: list[Any]) -> None:
+    """Outputs share their points, so a gap in one costs the others that row."""
+    if is_traced(gaps):
+        return
+    is_partial = rows_where(gaps) & rows_where(~gaps)
+    rows = np.flatnonzero(reduce(operator.and_, (t for t in tests if not is_traced(t)), is_partial))
+    if len(rows):
+        warn(
+            f"only some of the values are missing in {name_rows(rows)}, and the rest of such a row "
+            "is left out with them; to use them all, fit each output by itself"
+        )
 
 
 def _fill(problem: Problem, excuse: bool) -> Problem:

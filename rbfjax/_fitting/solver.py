@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from rbfjax._fitting.exact import Factorization, Setting, in_size_class, trimmed
 from rbfjax._fitting.kriging import clip_variances
+from rbfjax._fitting.labelled_solver import LabelledSolver, labelled_like
 from rbfjax._fitting.local.fit import plan_local
 from rbfjax._fitting.local_solver import LocalSolver
 from rbfjax._fitting.methods import method_for, reported
@@ -19,15 +20,17 @@ from rbfjax._fitting.problem import Problem, pose
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.solver_checks import checked_values, require_covariance, takes_local
 from rbfjax._fitting.spacing import dense_epsilon
+from rbfjax._host.warnings import warn
 from rbfjax._kernels.elementary import root
 from rbfjax._kernels.pairs import kernel_matrix
 from rbfjax._kernels.polynomial import monomials
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._kernels.system import System, reorthonormalizer
 from rbfjax._models.dense import Dense
+from rbfjax._models.labelled import by_label
 from rbfjax._models.model import as_queries
 from rbfjax._models.status import nan_if_failed
-from rbfjax._numerics.arrays import as_points, in_precision
+from rbfjax._numerics.arrays import as_points, has_x64, in_precision
 from rbfjax._numerics.batches import at_any_count
 from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
 from rbfjax._numerics.columns import to_columns
@@ -35,7 +38,7 @@ from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.options import check_choice, check_one_epsilon, refuse_automatic
 from rbfjax._numerics.placing import to_device
 from rbfjax._numerics.platform import by_platform
-from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, stretch, with_rank
+from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place, stretch, with_rank
 from rbfjax._numerics.rows import filled, pad_rows
 
 # Every block of queries reads the whole factor, so a CPU's are far larger than its cache.
@@ -90,10 +93,24 @@ class Solver:
         kept = setting.kept if self._is_masked else None
         return in_precision(checked_values(y, self._count, self._given, kept), setting.origin.dtype)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        setting = self._factorization.setting
+        if not has_x64() and isinstance(setting.precision, Array) and setting.precision.ndim == 0:
+            # Points given in float64 would have a residue, had it been float32 all along.
+            is_unsplit = setting.points.residue is None and float(setting.precision) < 1e-10
+            points = np.asarray(setting.points.rounded, float)
+            if is_unsplit and place(points, np.dtype(np.float32)).residue is not None:
+                warn(
+                    "this solver was made in float64, but x64 is off, so its points have lost "
+                    "digits; call jax.config.update('jax_enable_x64', True) before unpickling it"
+                )
+
     def __repr__(self) -> str:
         return f"Solver({self._factorization.setting.kernel}, {self._count} points)"
 
 
+@by_label
 def factorize(
     x: ArrayLike,
     *,
@@ -104,7 +121,7 @@ def factorize(
     scale: ArrayLike | None = None,
     where: ArrayLike | None = None,
     method: str = "auto",
-) -> Solver | LocalSolver:
+) -> Solver | LocalSolver | LabelledSolver:
     """Do the part of a fit that needs only the points x (n, d), once. Options are as in `fit`.
 
     The result's `.fit(y)` gives the model for any values, and `.std(points, y)` the standard
@@ -127,7 +144,7 @@ def factorize(
     problem = given if is_masked else merge_repeats(given)
     if is_local:
         plan = plan_local(problem, epsilon if epsilon is None else check_one_epsilon(epsilon))
-        return LocalSolver(plan, given, count)
+        return labelled_like(x, LocalSolver(plan, given, count))
     epsilon = check_one_epsilon(dense_epsilon(problem) if epsilon is None else epsilon)
     setting = in_size_class(problem, epsilon)[0]
     if is_masked:
@@ -136,9 +153,8 @@ def factorize(
         setting, given = replace(setting, precision=spoilt), replace(given, y=None, kept=None)
     noise = given.smoothing.astype(given.dtype)
     noise = noise if is_traced(noise) else to_device(noise)
-    return Solver(
-        _factorize(setting), noise, count, None if len(problem.x) == count else given, is_masked
-    )
+    changed = None if len(problem.x) == count else given
+    return labelled_like(x, Solver(_factorize(setting), noise, count, changed, is_masked))
 
 
 @tuned_jit()

@@ -26,7 +26,10 @@ def holds_dates(value: Any) -> bool:
         return value.dtype.kind in "mM"
     if is_plain(value):
         return False
-    return any(str(kind).lower().startswith(_TYPE_NAMES) for kind in _types_in(value))
+    names = [str(kind).lower() for kind in _types_in(value)]
+    if any(name.startswith(_TYPE_NAMES) for name in names):
+        return True
+    return "object" in names and holds_dates(np.asarray(value))
 
 
 def _types_in(value: Any) -> list[object]:

@@ -14,6 +14,7 @@ from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._models.dense import Dense
 from rbfjax._numerics.arrays import as_array, as_points, in_precision, name_rows, require_finite
 from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.labels import in_order, require_same_rows
 from rbfjax._numerics.points import Points, is_traced
 from rbfjax._numerics.sharding import layout_of
 
@@ -46,8 +47,10 @@ def gather(
     """Check the data against the model, and put it in the model's precision."""
     if not (loss is None or callable(loss)):
         raise ValueError(f"loss must be a function loss(model, x, y), not {loss!r}")
+    require_same_rows({"x": x, "y": y, "sample_weight": sample_weight})
+    x = in_order("x", x, model.columns)
     points = as_points("x", x, model.dimension)
-    problem = pose(x, y, missing=missing)
+    problem = pose(x, y, degree=-1, missing=missing)
     values = problem.y
     if loss is None:
         if values.shape[1:] != model.output_shape:

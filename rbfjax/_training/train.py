@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 
 from rbfjax._host.warnings import warn
 from rbfjax._models.dense import Dense
+from rbfjax._models.labelled import with_columns
+from rbfjax._numerics.labels import columns_of
 from rbfjax._numerics.points import is_traced
 from rbfjax._numerics.sharding import layout_of
 from rbfjax._training.checks import PARTS, check_count, check_key, check_model, check_trainable
@@ -81,6 +83,8 @@ def train(
             "train compiles its own loop and cannot run inside jit, grad or vmap; "
             "use rbfjax.train_state and rbfjax.train_step there"
         )
+    if model.columns is None:
+        model = with_columns(model, columns_of(x))
     parts = check_trainable(model, trainable)
     steps = None if steps is None else check_count("steps", steps, least=0)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)

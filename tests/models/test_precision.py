@@ -107,6 +107,15 @@ def test_values_that_float32_cannot_tell_apart_bring_a_warning():
         pickle.loads(level)
 
 
+def test_a_solver_whose_points_lose_digits_says_so():
+    near, far = (pickle.dumps(rbfjax.factorize(X + offset)) for offset in (0, 1e5))
+    with jax.enable_x64(False):
+        assert_allclose(pickle.loads(near).fit(V)(Q), 1.28373, atol=1e-4)
+        pickle.loads(pickle.dumps(rbfjax.factorize(X + 1e5)))
+        with pytest.warns(UserWarning, match="jax_enable_x64"):
+            pickle.loads(far)
+
+
 def test_trees_shaped_like_a_model_are_pickled_and_copied_too():
     model = model_of("dense")
     batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), model)

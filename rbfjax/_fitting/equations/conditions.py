@@ -21,6 +21,7 @@ from rbfjax._numerics.arrays import (
     rows_where,
     working_dtype,
 )
+from rbfjax._numerics.labels import Columns, columns_of, in_order, require_same_rows
 from rbfjax._numerics.neighbours import search_tree
 from rbfjax._numerics.options import require_smoothing
 from rbfjax._numerics.placing import is_eager
@@ -41,16 +42,19 @@ class Rows(NamedTuple):
 
 def read_conditions(
     conditions: Iterable[Condition], smoothing: ArrayLike
-) -> tuple[list[Rows], np.dtype, Array | bool]:
-    """Each condition's rows, the dtype to compute in, and whether the operators are sound."""
+) -> tuple[list[Rows], np.dtype, Array | bool, Columns | None]:
+    """Each condition's rows, their dtype, whether the operators are sound, and the axes' names."""
     listed = list(conditions) if isinstance(conditions, Iterable) else []
     if not listed or not all(isinstance(c, tuple | list) and len(c) == 3 for c in listed):
         raise ValueError(
             "conditions must be a list of (operator, points, values), with one or more in it"
         )
     places: list[Array] = []
-    for i, (_, points, _) in enumerate(listed):
+    columns = next(filter(None, (columns_of(condition[1]) for condition in listed)), None)
+    for i, (_, points, targets) in enumerate(listed):
         name = f"the points of condition {i}"
+        require_same_rows({"points": points, "values": targets})
+        points = in_order(name, points, columns)
         places.append(as_points(name, points, places[0].shape[1] if i else None))
         require_finite(name, places[-1])
     values = _read_values([condition[2] for condition in listed], list(map(len, places)))
@@ -74,7 +78,7 @@ def read_conditions(
         targets = spread(in_precision(values[i], dtype), (count, *outputs))
         rows.append(Rows(functionals, targets, spread(own.astype(dtype), (count,))))
         is_sound &= is_linear
-    return _without_repeats(rows, places), dtype, is_sound
+    return _without_repeats(rows, places), dtype, is_sound, columns
 
 
 def _read_values(given: list[ArrayLike], counts: list[int]) -> list[Array]:

@@ -20,9 +20,11 @@ from rbfjax._host.warnings import warn
 from rbfjax._kernels.functionals import Functionals, Tensors, in_units, require_smooth, stretched
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.collocation import Collocation
+from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import Status
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.labels import in_order
 from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
 from rbfjax._numerics.points import is_traced, metric_of
 
@@ -64,7 +66,8 @@ def fit_equations(
         scale=scale,
     )
     find_kernel(kernel)
-    rows, dtype, is_sound = read_conditions(conditions, smoothing)
+    rows, dtype, is_sound, columns = read_conditions(conditions, smoothing)
+    scale = in_order("scale", scale, columns)
     order = max(each.functionals.order for each in rows)
     is_sound &= require_smooth(kernel, 2 * order, f"to meet an operator of order {order}")
     count = sum(len(each.values) for each in rows)
@@ -80,6 +83,7 @@ def fit_equations(
         model, miss = _fit(Setting.of(problem, tried), given, is_sound)
         if is_traced(model) or model.status != Status.INACCURATE:
             break
+    model = with_columns(model, columns)
     if is_traced(model) or model.status != Status.OK:
         return reported(model)
     if is_exact and float(miss) > _MOST_MISS_OF_WAVES:

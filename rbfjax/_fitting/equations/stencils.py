@@ -24,6 +24,7 @@ from rbfjax._kernels.functionals import Tensors, require_smooth, symmetric
 from rbfjax._kernels.nearest import nearest_by_measuring
 from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._models.labelled import by_label
 from rbfjax._models.status import Status
 from rbfjax._models.stencils import Stencils
 from rbfjax._numerics.arrays import as_points, name_rows, require_finite, working_dtype
@@ -41,6 +42,7 @@ _ENTRIES_IN_A_BLOCK = 2**19
 _MOST_DERIVATIVES_APART = 32
 
 
+@by_label
 def stencils(
     x: ArrayLike,
     operator: Operator,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -17,6 +18,7 @@ from rbfjax._models.lattice.spline import Spline, require_range
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import working_dtype
 from rbfjax._numerics.columns import to_columns
+from rbfjax._numerics.labels import dimensions_of
 from rbfjax._numerics.options import check_choice
 from rbfjax._numerics.points import Points, is_traced
 
@@ -55,7 +57,8 @@ def fit_grid(
     >>> print(f"{model([1.5, 15]):.4f}")
     2.8125
     """
-    return placed(fit_spline(axes, values, kernel, smoothing, outside, period))
+    model = fit_spline(axes, values, kernel, smoothing, outside, period)
+    return placed(replace(model, columns=dimensions_of(axes)) if values is None else model)
 
 
 def placed(model: Spline) -> Spline:
