@@ -1,19 +1,18 @@
 """Distances in many dimensions, by a matrix product: |q - c|² = |q|² - 2 q·c + |c|².
 
 A point x is lifted to the row (x, 1, |x|²), measured from the middle of the centres. The product
-cancels for a pair that is close beside its distance from there, so those are measured again.
+cancels for a pair that is close beside its distance from there, so its block is measured again.
 """
-
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._numerics.blocks import update_rows
 from rbfjax._numerics.points import Points, matmul, stretch
+from rbfjax._numerics.rows import into_blocks
 
 # The most that cancellation may multiply the rounding error of a squared distance by.
 _MOST_LOSS = {"float32": 2**6, "float64": 2**10}
+_AXES_IN_A_PASS = 12
 
 
 def middle_of(centers: Points) -> Points:
@@ -46,31 +45,27 @@ def offset_sums(pairs: Array, weights: Array, queries: Array, centers: Array) ->
     return sums[..., -1:] * queries[:, None, :-2] - sums[..., :-1]
 
 
+def stored(axes: Array) -> Array:
+    """A transpose (d, n), laid out in memory as one, which only a product makes the compiler do.
+
+    A loop that strides over the points instead is three times slower.
+    """
+    return matmul(jnp.eye(len(axes), dtype=axes.dtype), axes)
+
+
 def _mend(rough: Array, queries: Array, centers: Array) -> Array:
-    count, dtype = len(centers), rough.dtype
-    limit = queries[:, -1:] / _MOST_LOSS[dtype.name]
+    """A few axes in each turn of a loop, which unlike `lax.cond` is still skipped under `vmap`."""
+    lengths, rounding = queries[:, -1:], 4 * jnp.finfo(rough.dtype).eps
+    passes = into_blocks((queries[:, :-2].T, centers[:, :-2].T), _AXES_IN_A_PASS, "constant")
+    count = len(passes[0])
 
-    def measure(queries: Array, centers: Array) -> Array:
-        squares = ((queries[:, None, :-2] - centers[..., :-2]) ** 2).sum(-1)
+    def measure(number: Array, squares: Array) -> Array:
+        axes = (stored(part[number]) for part in passes)
+        offsets = [along[:, None] - places[None] for along, places in zip(*axes, strict=True)]
+        squares = sum((offset * offset for offset in offsets), jnp.where(number > 0, squares, 0))
         # Within rounding of a kink, the slope would magnify the error of `offset_sums` unboundedly.
-        return jnp.where(squares < (4 * jnp.finfo(dtype).eps) ** 2 * queries[:, -1:], 0, squares)
+        floor = jnp.where(number == count - 1, rounding**2 * lengths, 0)
+        return jnp.where(squares < floor, 0, squares)
 
-    def measure_close_pairs(rough: Array) -> Array:
-        is_close = rough < limit
-        # One sum gives both the index of a row's close centre and whether it has several.
-        tally = jnp.where(is_close, count + jnp.arange(count, dtype=dtype)[None], 0).sum(1)
-        alone = jnp.take(centers, tally.astype(jnp.int32) - count, axis=0, mode="clip")
-        squares = jnp.where(is_close, measure(queries, alone[:, None]), rough)
-        is_crowded = tally >= 2 * count
-        return update_rows(
-            lambda rows, _: measure(rows, centers[None]), queries, squares, is_crowded, centers.size
-        )
-
-    return _once_if(~(rough.min(1, keepdims=True) >= limit).all(), measure_close_pairs, rough)
-
-
-def _once_if(is_wanted: Array, function: Callable[[Array], Array], array: Array) -> Array:
-    """A loop of one turn or none, which unlike `lax.cond` is still skipped under `vmap`."""
-    return lax.while_loop(
-        lambda state: state[0], lambda state: (~state[0], function(state[1])), (is_wanted, array)
-    )[1]
+    is_sound = (rough.min(1, keepdims=True) >= lengths / _MOST_LOSS[rough.dtype.name]).all()
+    return lax.fori_loop(0, jnp.where(is_sound, 0, count), measure, rough)

@@ -1,7 +1,6 @@
 """Kernels between pairs of points, and each pair's share of a sum's derivatives."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._kernels.lifted import lift, lifted_squares, middle_of
+from rbfjax._kernels.lifted import lift, lifted_squares, middle_of, offset_sums, stored
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.jets import Jet
@@ -22,6 +21,8 @@ Terms = list[list[Array]]
 
 # Up to here axes are unrolled, which lets the compiler fuse them; beyond, compiling takes too long.
 _MOST_UNROLLED_AXES = 8
+# Sums of offsets take a pass over the pairs for each unrolled axis.
+_MOST_AXES_TO_SUM_APART = 3
 # Below either, preparing the centres costs more than it saves.
 _LEAST_QUERIES_TO_PREPARE = 8
 _LEAST_OFFSETS_TO_PREPARE = 2**17
@@ -48,9 +49,7 @@ def offsets_between(queries: Points, centers: Points, metric: Array | None = Non
         return stacked_offsets(queries, centers, metric)
     axes = jax.tree.map(jnp.transpose, centers)
     if dimension > 1 and repays_preparing(queries, centers):
-        # A loop that strides over the centres is three times slower, and only a product makes the
-        # compiler store their transpose.
-        axes = jax.tree.map(partial(matmul, np.eye(dimension, dtype=axes.rounded.dtype)), axes)
+        axes = jax.tree.map(stored, axes)
     offsets = [queries.at((..., i, None)).minus(axes.at((i, None))) for i in range(dimension)]
     return stretch_axes(offsets, metric)
 
@@ -101,6 +100,26 @@ def pair_squares(
         return then(lifted_squares(lift(queries, middle, metric), lifted))
 
     return map_blocks(of_block, queries, cost=count // 4)
+
+
+def squares_and_moments(
+    queries: Points, centers: Points, metric: Array | None
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Squared distances (q, n), and a function from pairs (q, n) to their moments (n, d).
+
+    A centre's moment is the sum over queries of pair * (query - centre), stretched.
+    """
+    if centers.rounded.shape[1] <= _MOST_AXES_TO_SUM_APART:
+        offsets = offsets_between(queries, centers, metric)
+        ones = jnp.ones_like(queries.rounded[:, 0])
+        return squared_lengths(offsets), lambda pairs: jnp.stack(
+            [matmul(ones, pairs * offset) for offset in offsets], axis=1
+        )
+    middle = middle_of(centers)
+    rows, columns = lift(queries, middle, metric), lift(centers, middle, metric)
+    ones = jnp.ones_like(rows[:, :1])
+    squares = lifted_squares(rows, columns)
+    return squares, lambda pairs: -offset_sums(pairs.T, ones, columns, rows)[:, 0]
 
 
 def rate_of(epsilon: Array) -> Array:

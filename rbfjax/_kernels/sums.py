@@ -32,8 +32,8 @@ _LIFTED_CENTRES_IN_A_BLOCK = 512
 _CENTRES_FOR_A_LONE_QUERY = 32
 _CENTRES_IN_A_SWEEP = 8
 _LEAST_QUERIES_TO_SWEEP = 4096
-_MOST_AXES_TO_SWEEP = 3
 # By order of derivative, since each entry of an unrolled one takes a pass over the pairs.
+_MOST_AXES_TO_SWEEP = (10, 3, 3)
 _MOST_AXES_TO_UNROLL = (6, 3, 5)
 
 
@@ -61,14 +61,14 @@ def kernel_sums(
     dimension = centers.rounded.shape[1]
     centres = _Centres(centers, epsilon if epsilon.ndim else None)
     arguments = (queries, centres, weights, _Shared(epsilon, metric))
-    if order < 2 and dimension > _MOST_AXES_TO_UNROLL[order] and repays_preparing(queries, centers):
-        return pull_back(_by_lifting(kernel, order, reversible, *arguments), metric)
-    by_offsets = partial(_by_offsets, kernel, order, reversible)
-    is_slim = dimension <= _MOST_AXES_TO_SWEEP and weights.shape[1] == 1
+    is_wide = order < 2 and dimension > _MOST_AXES_TO_UNROLL[order]
+    way = _by_lifting if is_wide and repays_preparing(queries, centers) else _by_offsets
+    by_blocks = partial(way, kernel, order, reversible)
+    is_slim = dimension <= _MOST_AXES_TO_SWEEP[order] and weights.shape[1] == 1
     if reversible or not is_slim or has_fewer(queries, _LEAST_QUERIES_TO_SWEEP):
-        return pull_back(by_offsets(*arguments), metric)
+        return pull_back(by_blocks(*arguments), metric)
     by_sweeps = partial(_by_sweeps, kernel, order)
-    return pull_back(by_platform(*arguments, cpu=by_sweeps, other=by_offsets), metric)
+    return pull_back(by_platform(*arguments, cpu=by_sweeps, other=by_blocks), metric)
 
 
 def _by_offsets(

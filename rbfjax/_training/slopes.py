@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import offsets_between, radial_jet, squared_lengths
+from rbfjax._kernels.pairs import rate_of, squares_and_moments
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.dense import Dense
 from rbfjax._numerics.blocks import CPU_BLOCK, with_budget
@@ -56,7 +56,7 @@ def _over_blocks(
 
     zeros = {name: jnp.zeros(part.shape, part.dtype) for name, part in parameters.items()}
     rows = samples.points, to_columns(samples.values)
-    cost = len(model.centers) * max(model.dimension // 2, 1)
+    cost = max(len(model.centers), model.dimension)
 
     def over_block(rows: Any, importance: Array) -> tuple[Array, Parameters]:
         misses, sums = _over_block(frame, model, rows, importance)
@@ -83,21 +83,22 @@ def _over_block(
     points, values = rows
     points = Points(points.rounded) if model.residue is None else points
     kernel, weights = find_kernel(model.kernel), to_columns(model.weights) / frame.spread
-    offsets = offsets_between(points, Points(model.centers, model.residue), metric_of(model.scale))
-    s2 = model.epsilon**2 * squared_lengths(offsets)
-    misses = matmul(kernel(s2), weights) + (tail_values(model, points) - values) / frame.spread
+    centers, rate = Points(model.centers, model.residue), rate_of(model.epsilon)
+    squares, moments_of = squares_and_moments(points, centers, metric_of(model.scale))
+    s2 = rate * squares
+    kernels = kernel(s2)
+    misses = matmul(kernels, weights) + (tail_values(model, points) - values) / frame.spread
     pulls = importance[:, None] * misses
 
     def weigh(pairs: Array) -> Array:
         return matmul(pulls.T, pairs).mT
 
-    # The same sums as for a model's value and gradient, but over samples instead of centres.
-    by_weight, by_offset = radial_jet(kernel, offsets, model.epsilon, 1, weigh)
-    by_width = weights * weigh(2 * s2 * kernel.profiles[1](s2))
+    by_s2 = kernel.profiles[1](s2) * matmul(pulls, weights.T)
+    by_width = matmul(jnp.ones_like(importance), 2 * s2 * by_s2)
     unit = frame.unit / frame.spread
     return misses, {
-        "centers": -frame.stride * (weights[..., None] * by_offset).sum(1),
-        "epsilon": by_width.sum(1) if model.epsilon.ndim else by_width.sum(),
-        "weights": unit / frame.peak * by_weight,
+        "centers": -frame.stride * moments_of(2 * rate * by_s2),
+        "epsilon": by_width if model.epsilon.ndim else by_width.sum(),
+        "weights": unit / frame.peak * weigh(kernels),
         "polynomial": unit * weigh(frame.terms(points)),
     }

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 import rbfjax
@@ -50,6 +51,16 @@ def test_values_and_gradients_on_and_beside_centres_far_from_the_origin(kernel, 
     values, gradients = written_out(kernel, centers, weights, queries)
     assert_allclose(model(queries), values, rtol=0, atol=1e-11)
     assert_allclose(rbfjax.gradient(model, queries), gradients, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(7, 4096), (29, 60)])
+def test_one_long_axis_which_makes_many_pairs_close(dimension, count):
+    random, units = np.random.default_rng(0), np.r_[1e6, np.ones(dimension - 1)]
+    centers, weights = random.random((200, dimension)) * units, random.normal(size=200)
+    queries = centers[np.arange(count) % 200] + random.normal(size=(count, dimension)) / 10
+    expected = np.exp(-cdist(queries, centers, "sqeuclidean")) @ weights
+    model = rbfjax.from_weights(centers, weights, "gaussian")
+    assert_allclose(jax.jit(rbfjax.evaluate)(model, queries), expected, rtol=0, atol=1e-9)
 
 
 def test_a_query_within_rounding_of_a_kink_has_the_slope_of_one_on_it():
