@@ -17,7 +17,7 @@ from rbfjax._files.codec.header import LARGEST_HEIGHT, MAX_CELLS
 from rbfjax._files.codec.report import TileReport
 from rbfjax._files.codec.tile import Tile
 from rbfjax._files.database import store
-from rbfjax._files.database.seams import Neighbour, borrow
+from rbfjax._files.database.seams import Neighbour, borrow, mends
 from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.extras import require
 from rbfjax._host.paths import PathLike, atomic_write, writable
@@ -73,11 +73,12 @@ def compress(
     reports = []
     with progress_bar("compressing", show=progress):
         for name, source in tracked(inputs):
-            tile = _compressed(
-                name, source, chain(companions, _stored(target)), size, rmse, max_error
-            )
+            values, grid, crs = _checked(name, source)
+            with _about(name):
+                neighbours = chain(companions, _stored(target))
+                tile = _compressed(values, grid, crs, neighbours, size, rmse, max_error)
             if is_database or store.is_sqlite(target):
-                store.add(target, name, tile)
+                store.add(target, name, tile, mends(target, tile, values))
             else:
                 with atomic_write(target) as temporary:
                     temporary.write_bytes(tile.header.pack() + tile.data)
@@ -162,28 +163,27 @@ def _checked(name: str, source: Input) -> tuple[np.ndarray, Grid, str | None]:
 
 
 def _compressed(
-    name: str,
-    source: Input,
+    values: np.ndarray,
+    grid: Grid,
+    crs: str | None,
     neighbours: Iterable[Neighbour],
     size: int | None,
     rmse: float | None,
     max_error: float | None,
 ) -> Tile:
-    values, grid, crs = _checked(name, source)
     voids = int(np.isnan(values).sum())
-    with _about(name):
-        in_degrees = is_in_degrees(crs)
-        values = borrow(values, grid, neighbours, 360 if in_degrees else None)
-        prepared = targets.prepare(values, grid, crs, in_degrees)
-        del values
-        if rmse is not None:
-            tile = targets.to_rmse(prepared, float(rmse))
-        elif max_error is not None:
-            tile = targets.to_max_error(prepared, float(max_error))
-        else:
-            usual = int(_DEFAULT_BYTES_PER_CELL * grid.rows * grid.columns)
-            usual = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
-            tile = targets.to_size(prepared, usual if size is None else int(size))
+    in_degrees = is_in_degrees(crs)
+    values = borrow(values, grid, neighbours, 360 if in_degrees else None)
+    prepared = targets.prepare(values, grid, crs, in_degrees)
+    del values
+    if rmse is not None:
+        tile = targets.to_rmse(prepared, float(rmse))
+    elif max_error is not None:
+        tile = targets.to_max_error(prepared, float(max_error))
+    else:
+        usual = int(_DEFAULT_BYTES_PER_CELL * grid.rows * grid.columns)
+        usual = max(usual, _LEAST_DEFAULT_SIZE + len(crs or ""))
+        tile = targets.to_size(prepared, usual if size is None else int(size))
     return Tile(replace(tile.header, voids=voids), tile.data)
 
 

@@ -145,8 +145,38 @@ def test_a_void_on_a_seam_is_filled_from_the_other_side(tmp_path, together):
     for sources in [tiles[::-1]] if together else tiles:
         compress(sources, path, max_error=2)
     database = rbfjax.load(path)
-    assert worst_error(database, TILES[0]) <= (2 if together else 3)
+    assert worst_error(database, TILES[0]) <= 2
     assert sum(tile.voids for tile in database.tiles) == 160
+
+
+@pytest.mark.parametrize("order", [(0, 1), (0, 1, 0)])
+def test_a_void_on_a_seam_keeps_the_guarantee_in_any_order(tmp_path, order):
+    tiles = [degree_tile(GROUND[:49, :49].copy(), 6, 43), TILES[1]]
+    tiles[0].values[5:45, 40:] = np.nan
+    for number in order:
+        compress(tiles[number], tmp_path / "land.db", max_error=10)
+    assert worst_error(rbfjax.load(tmp_path / "land.db"), TILES[1]) <= 10
+
+
+def test_mended_seams_still_open_and_are_checked(tmp_path):
+    path = shutil.copy(SAMPLE.with_name("database-mended-v1.sqlite"), tmp_path)
+    assert worst_error(rbfjax.load(path), degree_tile(np.nan_to_num(coast())[:, 38:], 7)) <= 4
+    execute(path, "UPDATE mends SET cells = x'ffffffff0000000000000000'")
+    with pytest.raises(ValueError, match="heights on its seams make no sense"):
+        rbfjax.load(path)([7, 43.5])
+
+
+def test_the_guarantee_holds_where_cell_sizes_differ(tmp_path):
+    fine, coarse = TILES[0], degree_tile(GROUND[:49:4, 48::4], 7, 43)
+    compress([coarse, fine], tmp_path / "land.db", max_error=1)
+    database = rbfjax.load(tmp_path / "land.db")
+    assert max(worst_error(database, tile) for tile in (fine, coarse)) <= 1
+    points = np.c_[np.linspace(6.97, 7.03, 300), np.full(300, 43.41)]
+    np.testing.assert_allclose(database.region(6.9, 43, 7.1, 44)(points), database(points))
+    changes = [rbfjax.gradient(database, points + (step, 0)) for step in (1e-8, -1e-8)]
+    expected = (changes[0] - changes[1]) / 2e-8
+    found = rbfjax.hessian(database, points)[:, 0]
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 def test_tiles_are_added_and_replaced(path):

@@ -1,7 +1,7 @@
 """Compressed tiles as the rows of an SQLite file. docs/compression.md specifies the format."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +27,10 @@ _SCHEMA = (
     "CREATE TABLE tiles (id INTEGER PRIMARY KEY, name TEXT NOT NULL, "
     "west REAL, south REAL, east REAL, north REAL, header BLOB NOT NULL, data BLOB NOT NULL)"
 )
+_MENDS = (
+    "CREATE TABLE mends (tile INTEGER NOT NULL, checksum INTEGER NOT NULL, cells BLOB NOT NULL)"
+)
+_MENDED_CELL = np.dtype([("cell", "<u4"), ("height", "<f8")])
 
 
 class Entry(NamedTuple):
@@ -35,20 +39,28 @@ class Entry(NamedTuple):
     header: Header
 
 
+class Mend(NamedTuple):
+    """Heights that replace some of a tile's own. No entry means the tile that is being added."""
+
+    entry: Entry | None
+    cells: np.ndarray
+    heights: np.ndarray
+
+
 def is_sqlite(path: Path) -> bool:
     return path.is_file() and leading_bytes(path, len(SQLITE_MAGIC)) == SQLITE_MAGIC
 
 
-def add(path: Path, name: str, tile: Tile) -> None:
+def add(path: Path, name: str, tile: Tile, mends: Sequence[Mend] = ()) -> None:
     """Add a tile, in place of any with the same footprint. A file of another kind is replaced."""
     if path.exists() and path.stat().st_size and not is_sqlite(path):
         with atomic_write(path) as temporary:
-            _add(temporary, name, tile)
+            _add(temporary, name, tile, mends)
     else:
-        _add(path, name, tile)
+        _add(path, name, tile, mends)
 
 
-def _add(path: Path, name: str, tile: Tile) -> None:
+def _add(path: Path, name: str, tile: Tile, mends: Sequence[Mend]) -> None:
     """One transaction, which also starts the database, so that writers may race to be first."""
     header = tile.header
     with _connected(path, "rwc") as connection:
@@ -68,7 +80,8 @@ def _add(path: Path, name: str, tile: Tile) -> None:
         beside = _entries(connection, "WHERE south < ? AND north > ?", north, south)
         old = [e.id for e in beside if same_place(header.grid, e.header.grid, header.period)]
         # Keeping the number lets a database that is open elsewhere find the new tile.
-        _insert(connection, old[0] if old else None, name, tile)
+        number = _insert(connection, old[0] if old else None, name, tile)
+        _store_mends(connection, Entry(number, name, header), mends)
         connection.execute("COMMIT")
 
 
@@ -84,10 +97,17 @@ def heights(path: Path, entry: Entry) -> np.ndarray:
         query = "SELECT CAST(header AS BLOB), CAST(data AS BLOB) FROM tiles WHERE id = ?"
         row = connection.execute(query, (entry.id,)).fetchone()
         header = row and unpack_header(row[0] or b"")
+        mends = _read_mends(connection, entry.id, header) if header else b""
     if not header or (header.grid, header.crs) != (entry.header.grid, entry.header.crs):
         raise ValueError(f"{path} has changed since it was loaded; load it again")
     with naming(f"the tile {entry.name!r:.80} in {path}"):
-        return decode(Tile(header, row[1] or b""))
+        values = decode(Tile(header, row[1] or b""))
+        cells = np.frombuffer(mends, _MENDED_CELL, len(mends) // _MENDED_CELL.itemsize)
+        is_sound = (cells["cell"] < values.size) & np.isfinite(cells["height"])
+        if cells.nbytes != len(mends) or not is_sound.all():
+            raise Damaged("the heights on its seams make no sense")
+    values.flat[cells["cell"]] = cells["height"]
+    return values
 
 
 def require_same_crs(name: str, crs: str | None, other_name: str, other: str | None) -> None:
@@ -99,11 +119,32 @@ def require_same_crs(name: str, crs: str | None, other_name: str, other: str | N
         )
 
 
-def _insert(connection: sqlite3.Connection, number: int | None, name: str, tile: Tile) -> None:
+def _insert(connection: sqlite3.Connection, number: int | None, name: str, tile: Tile) -> int:
     # A file's name need not be valid Unicode.
     name = name.encode(errors="replace").decode()
     row = number, name, *tile.header.grid.bounds(), tile.header.pack(), tile.data
-    connection.execute("INSERT OR REPLACE INTO tiles VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+    query = "INSERT OR REPLACE INTO tiles VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+    return connection.execute(query, row).lastrowid or 0
+
+
+def _store_mends(connection: sqlite3.Connection, added: Entry, mends: Sequence[Mend]) -> None:
+    if _schema(connection, "mends"):
+        connection.execute("DELETE FROM mends WHERE tile = ?", (added.id,))
+    elif mends:
+        connection.execute(_MENDS)
+    for mend in mends:
+        entry, cells = mend.entry or added, np.rec.fromarrays(list(mend[1:]), _MENDED_CELL)
+        row = entry.id, entry.header.checksum, cells.tobytes()
+        connection.execute("INSERT INTO mends VALUES (?, ?, ?)", row)
+
+
+def _read_mends(connection: sqlite3.Connection, number: int, header: Header) -> bytes:
+    # The checksum tells if a program that knows nothing of mends has replaced the tile.
+    query = "SELECT CAST(cells AS BLOB) FROM mends WHERE tile = ? AND checksum = ? ORDER BY rowid"
+    rows = (
+        connection.execute(query, (number, header.checksum)) if _schema(connection, "mends") else ()
+    )
+    return b"".join(cells or b"" for (cells,) in rows)
 
 
 def _entries(connection: sqlite3.Connection, clause: str, *values: float) -> list[Entry]:
@@ -120,11 +161,16 @@ def _require_ours(connection: sqlite3.Connection, path: Path) -> None:
         raise ValueError(f"{path} is an SQLite file, but not one made by rbfjax compress")
     if version > _VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade rbfjax")
-    query = (
-        "SELECT sql FROM sqlite_master WHERE tbl_name = 'tiles' COLLATE NOCASE AND type != 'index'"
-    )
-    if connection.execute(query).fetchall() != [(_SCHEMA,)]:
+    if _schema(connection, "tiles") != [_SCHEMA] or _schema(connection, "mends") not in (
+        [],
+        [_MENDS],
+    ):
         raise Damaged("its table of tiles is missing or altered")
+
+
+def _schema(connection: sqlite3.Connection, table: str) -> list[str]:
+    query = "SELECT sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE AND type != 'index'"
+    return [statement for (statement,) in connection.execute(query, (table,))]
 
 
 @contextmanager

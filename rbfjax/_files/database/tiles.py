@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from rbfjax._files.codec.report import TileReport
 from rbfjax._files.database import store
 from rbfjax._host.paths import PathLike, readable
 from rbfjax._models.lattice import Lattice, interpolating_weights
-from rbfjax._models.lattice.frames import Frames, faded_jet, weighted_mean
-from rbfjax._models.lattice.grid import enclosing, finest_cell, shifts, touching
+from rbfjax._models.lattice.frames import Faded, Frames, faded_jet, weighted_mean
+from rbfjax._models.lattice.grid import enclosing, fineness, finest_cell, shifts, touching
 from rbfjax._models.model import Model
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import Points, is_traced
@@ -46,6 +47,7 @@ class Database(Model):
             store.require_same_crs(entry.name, entry.header.crs, first.name, first.header.crs)
         self.crs, self._period = first.header.crs, first.header.period
         self._grids = [entry.header.grid for entry in self._entries]
+        self._levels = fineness(self._grids)
         self._reaches = np.array([grid.bounds(margin=1) for grid in self._grids])
         largest = max(math.prod(grid.shape) for grid in self._grids)
         self._weights = functools.lru_cache(max(4, _CACHED_CELLS // largest))(self._read_weights)
@@ -155,13 +157,15 @@ class Database(Model):
 
     def _look_up(self, points: np.ndarray, order: int) -> Array:
         flat, dtype = points.reshape(-1, 2), self.dtype
-        shapes = [(len(flat), 1, *[2] * k) for k in range(order + 1)]
-        sums: Any = (
-            *([np.zeros(shape, dtype) for shape in shapes] for _ in range(2)),
-            np.zeros(len(flat), dtype),
-        )
+
+        def nothing() -> Faded:
+            shapes = [(len(flat), 1, *[2] * k) for k in range(order + 1)]
+            height, share = (tuple(np.zeros(shape, dtype) for shape in shapes) for _ in range(2))
+            return Faded(height, share, np.zeros(len(flat), dtype))  # type: ignore[arg-type]
+
+        levels: dict[int, Faded] = defaultdict(nothing)
         for number, rows in self._visits(flat):
-            weights = self._weights(number, dtype)
+            weights, sums = self._weights(number, dtype), levels[self._levels[number]]
             frames = Frames.of([self._grids[number]], self._period, dtype)
             size = _BATCHES[len(rows) > 8 * _BATCHES[0]]
             for start in range(0, len(rows), size):
@@ -172,7 +176,8 @@ class Database(Model):
                 )
                 for total, term in zip(*map(jax.tree.leaves, (sums, jet)), strict=True):
                     total[batch] += np.asarray(term)[: len(batch)]
-        return jnp.asarray(weighted_mean(*sums)[order].reshape(points.shape[:-1] + (2,) * order))
+        jet = weighted_mean([levels[level] for level in sorted(levels)] or [nothing()])
+        return jnp.asarray(jet[order].reshape(points.shape[:-1] + (2,) * order))
 
     def _visits(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each tile that reaches some of the points (n, 2), with their row numbers."""

@@ -2,6 +2,7 @@
 
 Where grids meet or overlap, each fades out within a cell of its last centre, and the model
 is their weighted mean. That keeps it twice differentiable across a seam, whatever the cell sizes.
+As far as a grid's own centres, coarser ones give way to it altogether.
 """
 
 import math
@@ -15,7 +16,7 @@ from jax import Array, lax
 from rbfjax._models.lattice.bell import bell_table
 from rbfjax._models.lattice.grid import REACH, Grid
 from rbfjax._models.lattice.windows import Shares, Windows, only_where, polynomial_shares
-from rbfjax._numerics.jets import Jet, multiply_jets
+from rbfjax._numerics.jets import Jet, add_jets, multiply_jets
 from rbfjax._numerics.points import Points
 
 # Cells, for rounding at the very edge, and for tiles that abut without overlap.
@@ -70,6 +71,14 @@ class Frames(NamedTuple):
         return jnp.maximum(self.y.beyond(positions[0]), self.x.beyond(positions[1]))
 
 
+class Faded(NamedTuple):
+    """What is summed over the grids of one cell size."""
+
+    height: Jet  # times the share
+    share: Jet
+    hits: Array  # 1 within a grid's cells
+
+
 def lone_jet(
     weights: Array,
     frames: Frames,
@@ -86,8 +95,7 @@ def lone_jet(
 
 def faded_jet(
     weights: Array, frames: Frames, queries: Points, period: float | None, order: int
-) -> tuple[Jet, Jet, Array]:
-    """What is summed over grids: the faded height, the fade, and 1 within the cells."""
+) -> Faded:
     positions = frames.positions(queries, period)
     down, across = map(_fade, (frames.y, frames.x), positions)
     terms = [across[0] * down[0], jnp.stack([across[1] * down[0], across[0] * down[1]], -1)]
@@ -96,11 +104,17 @@ def faded_jet(
     share = tuple(term[:, None] for term in [*terms, square.reshape(-1, 2, 2)][: order + 1])
     # Streamed, the sum would be copied into every term of the product.
     height = multiply_jets(share, _sum_jet(weights, frames, positions, order, streamed=False))
-    return height, share, (frames.beyond(positions) <= _ALLOWANCE).astype(mixed.dtype)
+    return Faded(height, share, (frames.beyond(positions) <= _ALLOWANCE).astype(mixed.dtype))
 
 
-def weighted_mean(top: Jet, bottom: Jet, hits: Array) -> Jet:
-    """The heights that sums of `faded_jet` stand for. NumPy stays NumPy."""
+def weighted_mean(levels: Sequence[Faded]) -> Jet:
+    """The heights from the sums for each cell size, the coarsest first. NumPy stays NumPy."""
+    top, bottom, hits = levels[0]
+    for finer in levels[1:]:
+        room = _room(finer.share)
+        top = add_jets(multiply_jets(room, top), finer.height)
+        bottom = add_jets(multiply_jets(room, bottom), finer.share)
+        hits = hits + finer.hits
     inside = hits > 0
     total = bottom[0] + (~inside[:, None]).astype(hits.dtype)
     jet = [top[0] / total]
@@ -111,6 +125,13 @@ def weighted_mean(top: Jet, bottom: Jet, hits: Array) -> Jet:
         rest = top[2] - jet[0][..., None, None] * bottom[2] - cross - cross.mT
         jet.append(rest / total[..., None, None])
     return only_where(inside, tuple(jet))
+
+
+def _room(share: Jet) -> Jet:
+    """What a finer grid leaves of coarser ones: nothing from its share at a corner's centre on."""
+    left = 1 - 4 * share[0], *(-4 * term for term in share[1:])
+    left = tuple(t * (left[0] > 0).astype(t.dtype)[..., *[None] * k] for k, t in enumerate(left))
+    return multiply_jets(left, multiply_jets(left, left))
 
 
 def _fade(frame: Frame, positions: Array) -> tuple[Array, Array, Array]:

@@ -94,3 +94,11 @@ def enclosing(boxes: Any) -> tuple[float, ...]:
 
 def finest_cell(grids: Sequence[Grid]) -> tuple[float, ...]:
     return min(abs(grid.dx) for grid in grids), min(abs(grid.dy) for grid in grids)
+
+
+def fineness(grids: Sequence[Grid]) -> np.ndarray:
+    """For each grid, the number of distinct cell sizes that are coarser than its own."""
+    sizes, kinds = np.unique(
+        [-math.log(abs(grid.dx * grid.dy)) for grid in grids], return_inverse=True
+    )
+    return np.cumsum(np.diff(sizes, prepend=sizes[0]) > 0.01)[kinds]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._models.lattice.frames import Frames, faded_jet, lone_jet, weighted_mean
-from rbfjax._models.lattice.grid import REACH, Grid, enclosing, finest_cell, touching
+from rbfjax._models.lattice.frames import Faded, Frames, faded_jet, lone_jet, weighted_mean
+from rbfjax._models.lattice.grid import REACH, Grid, enclosing, fineness, finest_cell, touching
 from rbfjax._models.lattice.windows import is_streamed
 from rbfjax._models.model import Model
 from rbfjax._numerics.blocks import map_blocks
@@ -68,7 +68,7 @@ class Lattice(Model):
 
         if len(self.grids) == 1:
             return lone(queries) if streamed else map_blocks(lone, queries, WINDOW_COST)
-        layers = _layers(self.grids, self.period)
+        layers, levels = _layers(self.grids, self.period), fineness(self.grids)
 
         def blend(queries: Points) -> Jet:
             candidates = jax.tree.map(lambda part: part[layers][None], frames)
@@ -82,8 +82,13 @@ class Lattice(Model):
                 self.period,
                 order,
             )
-            sums = jax.tree.map(lambda t: t.reshape(-1, len(layers), *t.shape[1:]).sum(1), parts)
-            return weighted_mean(*sums)
+
+            def summed(level: int) -> Faded:
+                kept = jnp.asarray(levels == level, self.dtype)[chosen]
+                own = jax.tree.map(lambda t: t * jnp.expand_dims(kept, range(1, t.ndim)), parts)
+                return jax.tree.map(lambda t: t.reshape(-1, len(layers), *t.shape[1:]).sum(1), own)
+
+            return weighted_mean([summed(level) for level in range(levels.max() + 1)])
 
         return map_blocks(blend, queries, WINDOW_COST * len(layers) + 2 * layers.size)
 
