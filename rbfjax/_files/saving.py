@@ -13,6 +13,7 @@ from rbfjax._files import codec, container
 from rbfjax._files.container import DamagedFileError
 from rbfjax._files.database.tiles import open_database
 from rbfjax._files.metadata import Metadata
+from rbfjax._files.packing import packed, unpacked
 from rbfjax._files.tree import UnknownPartError, decode, encode
 from rbfjax._host.paths import SQLITE_MAGIC, PathLike, leading_bytes, readable
 from rbfjax._models.model import Model, model_bounds
@@ -49,7 +50,7 @@ def write_model(model: Model, path: PathLike, metadata: Metadata) -> None:
             f"model must come from rbfjax, not be a {type(model).__name__}; call save(model, path)"
         )
     arrays: list[np.ndarray] = []
-    header = {"model": encode(model, arrays), "metadata": dataclasses.asdict(metadata)}
+    header = {"model": encode(packed(model), arrays), "metadata": dataclasses.asdict(metadata)}
     try:
         _try_out(model)
     except (ValueError, TypeError) as error:
@@ -87,7 +88,7 @@ def _read(path: PathLike) -> tuple[Model, Metadata]:
 def _read_own(path: Path) -> tuple[Model, Metadata]:
     header, data = container.read(path)
     with _blaming(path):
-        model = decode(header["model"], data)
+        model = unpacked(decode(header["model"], data))
         _try_out(model)
         metadata = Metadata.from_json(header["metadata"], model.dimension)
         try:

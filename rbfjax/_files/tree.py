@@ -13,6 +13,7 @@ import numpy as np
 KINDS = {
     "axis": "rbfjax._models.lattice.axis:Axis",
     "collocation": "rbfjax._models.collocation:Collocation",
+    "deflated": "rbfjax._files.packing:Deflated",
     "dense": "rbfjax._models.dense:Dense",
     "grid": "rbfjax._models.lattice.grid:Grid",
     "hermite": "rbfjax._models.hermite:Hermite",
@@ -21,6 +22,7 @@ KINDS = {
     "local": "rbfjax._models.local.patches:Local",
     "patches": "rbfjax._models.local.patches:Patches",
     "points": "rbfjax._numerics.points:Points",
+    "shared_centers": "rbfjax._files.packing:SharedCenters",
     "spherical": "rbfjax._models.spherical:Spherical",
     "spline": "rbfjax._models.lattice.spline:Spline",
 }

@@ -1,5 +1,5 @@
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -187,6 +187,13 @@ def test_pickles_saves_and_loads_in_float32(tmp_path):
         assert_array_equal(copy(x + 0.1), want)
     with jax.enable_x64(False):
         assert_allclose(rbfjax.load(tmp_path / "model.rbf")(x + 0.1), want, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["uniform", "drill holes", "line"])
+def test_a_file_is_small_and_gives_back_every_bit(name, tmp_path):
+    rbfjax.save(fitted(name), path := tmp_path / "model.rbf")
+    jax.tree.map(partial(assert_array_equal, strict=True), rbfjax.load(path), fitted(name))
+    assert name != "uniform" or path.stat().st_size <= 130 * COUNT
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

@@ -35,6 +35,10 @@ def local():
     return model
 
 
+def packed():
+    return local()
+
+
 def lattice():
     x, y = CORNER[:, None] + np.linspace(0, 100, 9)
     raster = rbfjax.terrain.Raster(np.sin(x / 30) + np.cos(y[:, None] / 40), x, y, "EPSG:32631")
@@ -68,12 +72,12 @@ def spline():
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for make in (dense, labelled, spline, local, lattice, hermite, collocation, spherical):
+    for make in (dense, labelled, spline, local, packed, lattice, hermite, collocation, spherical):
         path = FOLDER / f"{make.__name__}-v1.rbf"
-        if (packed := path.with_suffix(".rbf.gz")).exists():
+        if (zipped := path.with_suffix(".rbf.gz")).exists():
             continue
         rbfjax.save(model := make(), path)
-        packed.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+        zipped.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
         path.unlink()
         points = QUERIES - CORNER - 50 if make is spherical else QUERIES
         answers = {"points": points.tolist(), "values": model(points).tolist()}

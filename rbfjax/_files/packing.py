@@ -1,0 +1,145 @@
+"""Storing a local model in half the bytes, and getting every bit of it back.
+
+Each point is a centre of about eight patches, so it is stored once and they refer to it. Spare rows
+and whole numbers held as floats deflate to almost nothing. docs/files.md is the specification.
+"""
+
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from rbfjax._models.local.patches import Local
+from rbfjax._numerics.points import is_traced
+
+_LEAST_BYTES_TO_DEFLATE = 1024
+# No deflate stream expands by more than this.
+_MOST_EXPANSION = 1032
+
+
+@dataclass(frozen=True, eq=False)
+class Deflated:
+    """An array as one zlib stream: the first bytes of all its entries, then the second, and on."""
+
+    stream: np.ndarray
+    shape: np.ndarray
+    like: np.ndarray  # Empty, and of the array's type.
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Deflated":
+        little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        # Searching for repeats longer than a run takes several times as long, and finds few.
+        deflate = zlib.compressobj(strategy=zlib.Z_RLE)
+        planes = little.reshape(-1, 1).view(np.uint8).T
+        stream = b"".join([*(deflate.compress(p.tobytes()) for p in planes), deflate.flush()])
+        return cls(np.frombuffer(stream, np.uint8), np.array(array.shape), np.empty(0, array.dtype))
+
+    def array(self) -> np.ndarray:
+        shape, dtype = self.shape.tolist(), self.like.dtype
+        size = math.prod(shape) * dtype.itemsize
+        if not 0 < size <= _MOST_EXPANSION * len(self.stream):
+            raise ValueError("its header claims more numbers than it holds")
+        planes = np.frombuffer(
+            zlib.decompressobj().decompress(self.stream.data, size + 1), np.uint8
+        )
+        entries = np.ascontiguousarray(planes.reshape(dtype.itemsize, -1).T)
+        return entries.view(dtype.newbyteorder("<")).astype(dtype, copy=False).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCenters:
+    """The centres (p, d, k) of patches, as places less each patch's anchor."""
+
+    places: Any  # (d, m)
+    firsts: Any  # (p,): the lowest column of `places` that each patch uses,
+    steps: Any  # (p, k): and how far past it each centre's is.
+    flips: Any  # (p, d, k): the bits in which a centre differs from that difference; seldom any.
+
+    @classmethod
+    def of(cls, centers: np.ndarray, anchors: np.ndarray) -> "SharedCenters":
+        every = (centers + anchors[..., None]).swapaxes(0, 1).reshape(anchors.shape[1], -1)
+        # Along a slanting line, equal places meet and those of one patch stay close.
+        order = np.argsort(np.einsum("d,dn->n", np.e ** -np.arange(len(every)), every))
+        every = every.take(order, axis=1)
+        is_new = np.append(True, (every[:, 1:] != every[:, :-1]).any(0))
+        columns = np.empty(len(order), np.uint32)
+        columns[order] = np.cumsum(is_new) - 1
+        columns = columns.reshape(len(centers), -1)
+        firsts = columns.min(1)
+        shared = cls(every[:, is_new], firsts, columns - firsts[:, None], None)
+        return replace(shared, flips=_bits(centers) ^ shared._difference(anchors))
+
+    def centers(self, anchors: np.ndarray) -> np.ndarray:
+        count, dimension, size = self.flips.shape
+        shapes = anchors.shape, self.firsts.shape, self.steps.shape, len(self.places)
+        if shapes != ((count, dimension), (count,), (count, size), dimension):
+            raise ValueError("the patches' arrays differ in shape")
+        return (self._difference(anchors) ^ self.flips).view(anchors.dtype)
+
+    def _difference(self, anchors: np.ndarray) -> np.ndarray:
+        places = self.places.take(self.firsts[:, None] + self.steps, axis=1)
+        return _bits(places.swapaxes(0, 1) - anchors[..., None])
+
+
+def _bits(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).view(f"u{array.itemsize}")
+
+
+def packed(model: Any) -> Any:
+    """The model with each local one in it packed, for `tree.encode`."""
+
+    def deflate(leaf: Any) -> Any:
+        if isinstance(leaf, SharedCenters):
+            return SharedCenters(**jax.tree.map(deflate, vars(leaf)))
+        is_large = np.asarray(leaf).nbytes >= _LEAST_BYTES_TO_DEFLATE
+        return Deflated.of(np.asarray(leaf)) if is_large else leaf
+
+    def pack(local: Local) -> Local:
+        if is_traced(local) or local.origin.ndim != 1:
+            return local  # Which is refused later, with the reason.
+        centers: Any = SharedCenters.of(
+            *map(np.asarray, (local.patches.centers, local.patches.anchors))
+        )
+        return jax.tree.map(
+            deflate, replace(local, patches=replace(local.patches, centers=centers))
+        )
+
+    return _for_each_local(pack, model)
+
+
+def unpacked(model: Any) -> Any:
+    """The inverse of `packed`. A model that was stored plainly passes through."""
+
+    def inflate(leaf: Any) -> Any:
+        if isinstance(leaf, SharedCenters):
+            return SharedCenters(**jax.tree.map(inflate, vars(leaf)))
+        return leaf.array() if isinstance(leaf, Deflated) else leaf
+
+    def unpack(local: Local) -> Local:
+        local = jax.tree.map(inflate, local)
+        patches = local.patches
+        shared: Any = patches.centers
+        if not isinstance(shared, SharedCenters):
+            return local
+        return replace(
+            local, patches=replace(patches, centers=shared.centers(np.asarray(patches.anchors)))
+        )
+
+    return _for_each_local(unpack, model)
+
+
+def _for_each_local(change: Callable[[Local], Local], model: Any) -> Any:
+    def is_local(part: Any) -> bool:
+        return isinstance(part, Local)
+
+    if not any(map(is_local, jax.tree.leaves(model, is_leaf=is_local))):
+        return model
+
+    with np.errstate(all="ignore"):
+        return jax.tree.map(
+            lambda part: change(part) if is_local(part) else part, model, is_leaf=is_local
+        )
