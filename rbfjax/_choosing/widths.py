@@ -1,6 +1,6 @@
 """Quick estimates of a kernel's width, from the points alone."""
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from rbfjax._kernels.pairs import offsets_between, squared_lengths
 from rbfjax._numerics.arrays import as_points, require_finite, working_dtype
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.options import check_choice
-from rbfjax._numerics.points import Points, is_traced, library_for, place
+from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for, place
 
 _MOST_POINTS_FOR_ALL_PAIRS = 200_000
 
@@ -43,13 +43,13 @@ def estimate_width(x: ArrayLike, rule: str = "mean_distance") -> Array:
     return _mean_distance(place(points, working_dtype(points)))
 
 
-def box_width(points: Any) -> Any:
+def box_width(points: EitherArray) -> EitherArray:
     """The "box" rule, in NumPy unless the points (n, d) are traced."""
     numpy = library_for(points)
     edges = numpy.ptp(points, axis=0)
     # Logarithms, because the volume itself overflows in many dimensions.
     log_volume = numpy.log(numpy.where(edges > 0, edges, 1)).sum()
-    return numpy.exp((log_volume - np.log(len(points))) / (edges > 0).sum())
+    return numpy.exp((log_volume - math.log(len(points))) / (edges > 0).sum(dtype=edges.dtype))
 
 
 @jax.jit

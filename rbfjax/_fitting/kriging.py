@@ -128,9 +128,10 @@ class Kriging:
             radii = jnp.asarray(self.cover.radii, offsets.dtype)[homes, None]
             offsets = offsets / radii + systems.offsets[homes, slots]
             return self._map(self._variances, homes, offsets[:, None])[:, 0]
-        points = np.asarray(stretch(queries - self.origin, metric_of(self.problem.scale)))
-        is_finite = np.isfinite(points).all(1)
-        points = np.where(is_finite[:, None], points, 0)
+        # Further out, squared distances would overflow.
+        is_finite = (abs(queries - self.origin) < 1e100).all(1)
+        offsets = np.where(is_finite[:, None], queries - self.origin, 0)
+        points = np.asarray(stretch(offsets, metric_of(self.problem.scale)))
         homes = self.cover.homes[self._tree.query(points, workers=workers_for(points))[1]]
         offsets = (points - self.points[self.cover.members[homes, 0]]) / self.cover.radii[
             homes, None

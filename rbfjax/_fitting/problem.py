@@ -120,7 +120,7 @@ class Problem:
     def stretched(self, points: EitherArray) -> EitherArray:
         """Points centred and divided by the scale, in NumPy unless they are traced."""
         if is_traced(points, self.scale):
-            return stretch(points - points[0], metric_of(self.scale))
+            return stretch(points - points[:1], metric_of(self.scale))
         centred = points.astype(float) - np.median(points, axis=0)
         if self.scale is None:
             return centred

@@ -142,7 +142,7 @@ def factorize(
     is_masked = given.kept is not None
     is_local = takes_local(given, method, 3, f"factorising {len(given.x):,} points", "use fit")
     problem = given if is_masked else merge_repeats(given)
-    if is_local:
+    if is_local and len(problem.x) > 1:
         plan = plan_local(problem, epsilon if epsilon is None else check_one_epsilon(epsilon))
         return labelled_like(x, LocalSolver(plan, given, count))
     epsilon = check_one_epsilon(dense_epsilon(problem) if epsilon is None else epsilon)

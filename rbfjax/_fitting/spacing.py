@@ -1,6 +1,6 @@
 """The default width of a kernel, from the spacing of the points."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from rbfjax._kernels.pairs import offsets_between, squared_lengths
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.blocks import map_blocks
 from rbfjax._numerics.neighbours import search_tree, workers_for
-from rbfjax._numerics.points import Points, is_traced, library_for
+from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 
 _MOST_POINTS_WITHOUT_A_TREE = 150
 # This many far points are taken as strays, not as a sparse part of the data.
@@ -21,7 +21,7 @@ _MOST_STRAYS = 4
 _EVEN_RATIO = 3.0
 
 
-def default_epsilon(kernel: KernelLike, points: Any) -> Any:
+def default_epsilon(kernel: KernelLike, points: EitherArray) -> EitherArray:
     """1 for a kernel with no shape; otherwise its usual reach for stretched points (n, d)."""
     found = find_kernel(kernel)
     if found.reach is None:
@@ -31,7 +31,7 @@ def default_epsilon(kernel: KernelLike, points: Any) -> Any:
     return 1 / (found.reach * spacings(points)[1 if fades else 0])
 
 
-def dense_epsilon(problem: Problem) -> Any:
+def dense_epsilon(problem: Problem) -> EitherArray:
     """The default for a dense fit. Float32 takes the gentlest where 1 would be far from it."""
     if find_kernel(problem.kernel).reach is not None:
         return default_epsilon(problem.kernel, problem.places)
@@ -48,18 +48,18 @@ def is_scale_free(problem: Problem) -> bool:
     return bool(kernel.power) and kernel.is_definite(problem.degree, problem.x.shape[1])
 
 
-def gentlest_epsilon(points: Any) -> Any:
+def gentlest_epsilon(points: EitherArray) -> EitherArray:
     """A power of two near 1 / extent: it keeps a scale-free kernel's rounding small."""
     library = library_for(points)
     return library.asarray(0.5 ** library.frexp(library.ptp(points, axis=0).max() / 1.5)[1])
 
 
-def typical_spacing(points: Any) -> Any:
+def typical_spacing(points: EitherArray) -> EitherArray:
     """The median distance to a point's 2d-th nearest neighbour: on a grid, the step."""
     return spacings(points)[0]
 
 
-def spacings(points: Any) -> tuple[Any, Any]:
+def spacings(points: EitherArray) -> tuple[EitherArray, EitherArray]:
     """The typical spacing of points (n, d), and the one that a kernel must span to cover them.
 
     They are equal unless most points crowd into a small part of the region. The nearest neighbour
@@ -75,7 +75,9 @@ def spacings(points: Any) -> tuple[Any, Any]:
     return _summarize(np.sort(gaps), len(gaps), dimension, np)
 
 
-def _summarize(gaps: Any, count: Any, dimension: int, library: Any) -> tuple[Any, Any]:
+def _summarize(
+    gaps: EitherArray, count: EitherArray, dimension: int, library: ModuleType
+) -> tuple[EitherArray, EitherArray]:
     """Both spacings, from `count` ascending gaps that zeros may follow."""
     typical = (gaps[(count - 1) // 2] + gaps[count // 2]) / 2
     if library is np and gaps[-1] <= _EVEN_RATIO * typical:

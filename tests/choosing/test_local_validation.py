@@ -132,7 +132,7 @@ def test_deviations_between_tracks_know_of_the_other_side():
 
 
 def test_deviations_have_the_shapes_of_points_and_values(solver):
-    queries = np.append(PLACES[:5], [[np.nan, 0]], axis=0).reshape(2, 3, 2)
+    queries = np.append(PLACES[:5], [[np.inf, 1e300]], axis=0).reshape(2, 3, 2)
     got = solver.std(queries, HEIGHTS[:, None] * [1, 3 + 4j])
     want = np.append(solver.std(PLACES[:5], HEIGHTS), np.nan).reshape(2, 3, 1) * [1, 5]
     np.testing.assert_allclose(got, want)

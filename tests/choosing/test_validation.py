@@ -194,3 +194,13 @@ def test_width_estimates():
     want = Rbf(*flat.T, V).epsilon
     assert rbfjax.estimate_width(flat, "box") == pytest.approx(want)
     assert jax.jit(rbfjax.estimate_width, static_argnums=1)(flat, "box") == pytest.approx(want)
+
+
+def test_traced_points_under_strict_promotion():
+    def both(x):
+        return rbfjax.estimate_width(x, "box"), rbfjax.loo_residuals(x, V, kernel="matern32")
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        width, residuals = jax.jit(both)(X)
+    assert width == pytest.approx(np.sqrt(np.ptp(X, axis=0).prod() / 30))
+    np.testing.assert_allclose(residuals, both(X)[1], atol=1e-9)
