@@ -35,7 +35,6 @@ from rbfjax._numerics.points import (
     Points,
     is_traced,
     library_for,
-    matmul,
     metric_of,
     place,
     stretch,
@@ -99,11 +98,11 @@ class Problem:
     @property
     def origin(self) -> EitherArray:
         """The mean of the points, which the polynomial is measured from."""
-        if self.kept is not None:
-            shares = self.kept.astype(self.dtype)
-            return matmul(shares, filled(self.points.rounded, self.kept)) / shares.sum()
-        if is_traced(self.x):
-            return self.x.mean(0).astype(self.dtype)
+        if self.kept is not None or is_traced(self.x):
+            points = filled(self.points.rounded, self.kept)
+            counted = None if self.kept is None else self.kept[:, None]
+            # Ending in a sum makes it rounded. A compiler may fuse a quotient into its uses.
+            return points[0] + (points - points[:1]).mean(0, where=counted)
         return (np.add.reduce(self.x, dtype=float) / len(self.x)).astype(self.dtype, copy=False)
 
     @property

@@ -41,7 +41,7 @@ def exponents(dimension: int, degree: int) -> np.ndarray:
 
 @cache
 def term_degrees(dimension: int, degree: int) -> np.ndarray:
-    return np.array([len(term) for term in _terms(dimension, degree)])
+    return np.array([len(term) for term in _terms(dimension, degree)], np.int32)
 
 
 def monomials(points: EitherArray, degree: int) -> EitherArray:
