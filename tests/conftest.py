@@ -15,6 +15,15 @@ gc.set_threshold(100_000)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 INDEPENDENT_TESTS = ("test_devices.py", "test_notebooks.py", "test_package.py")
+# These run with JAX's implicit broadcasting and mixing of dtypes forbidden.
+STRICT_TESTS = (
+    "test_hermite.py",
+    "test_jax_features.py",
+    "test_labels.py",
+    "test_precision.py",
+    "test_sphere.py",
+    "test_worked_examples.py",
+)
 
 
 def pytest_addoption(parser):
@@ -42,6 +51,9 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     is_optimised = item.config.getoption("optimised") or item.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not is_optimised)
+    is_strict = item.path.name in STRICT_TESTS
+    jax.config.update("jax_numpy_rank_promotion", "raise" if is_strict else "allow")
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if is_strict else "standard")
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -51,7 +51,8 @@ def is_scale_free(problem: Problem) -> bool:
 def gentlest_epsilon(points: EitherArray) -> EitherArray:
     """A power of two near 1 / extent: it keeps a scale-free kernel's rounding small."""
     library = library_for(points)
-    return library.asarray(0.5 ** library.frexp(library.ptp(points, axis=0).max() / 1.5)[1])
+    exponent = library.frexp(library.ptp(points, axis=0).max() / 1.5)[1]
+    return library.asarray(0.5 ** exponent.astype(float))
 
 
 def typical_spacing(points: EitherArray) -> EitherArray:

@@ -96,9 +96,9 @@ def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:
     expanded: dict[tuple[int, ...], Array] = {(): one}
     for term in terms[1:]:
         factor, axis = expanded[term[:-1]], term[-1]
-        times_q = linear[axis][:, None] * factor[: len(lower)]
+        times_q = linear[axis][:, None] * factor[None, : len(lower)]
         expanded[term] = (constant[axis] * factor).at[raised].add(times_q)
-    change = jnp.stack(list(expanded.values()), axis=1)
+    change = jnp.stack(list(expanded.values()), axis=1).astype(jnp.asarray(coefficients).dtype)
     return matmul(change, coefficients.reshape(len(terms), -1)).reshape(coefficients.shape)
 
 

@@ -66,7 +66,7 @@ class System:
     def _apply(self, solution: Array) -> Array:
         weights, coefficients = self._split(solution)
         values = matmul(self.matrix, weights) + matmul(self.basis, coefficients)
-        moments = matmul(self.basis.T, weights) + self.dropped[:, None] * coefficients
+        moments = matmul(self.basis.T, weights) + jnp.where(self.dropped[:, None], coefficients, 0)
         return jnp.concatenate([values, moments])
 
     def _solve_refined(self, right: Array) -> Array:
@@ -87,7 +87,9 @@ class System:
         free = self.solve_projected(project(values - matmul(image, moments)))
         weights = matmul(self.basis, moments) + project(free)
         coefficients = matmul(self.basis.T, values) - matmul(image.T, weights)
-        return jnp.concatenate([weights, coefficients + self.dropped[:, None] * moments])
+        return jnp.concatenate(
+            [weights, coefficients + jnp.where(self.dropped[:, None], moments, 0)]
+        )
 
 
 def factorize(matrix: Array, basis: Array, way: Way) -> System:

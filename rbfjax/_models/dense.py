@@ -93,6 +93,8 @@ class Dense(Model):
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         if self.centers.ndim != 2:
             raise ValueError("this is a batch of models; call it through jax.vmap")
+        if self.tail.dtype.kind == "c" and self.dtype.kind != "c":
+            raise ValueError("this model's polynomial is complex; make its weights complex too")
         if self.residue is None:
             # Rounded as the centres were, a data point still falls exactly on its centre.
             queries = Points(queries.rounded)
@@ -104,7 +106,7 @@ class Dense(Model):
             kernel, queries, centers, self.epsilon, weights, metric, order, reversible
         )
         centred = stretch(queries.minus(0 if self.origin is None else self.origin), metric)
-        tail = polynomial_jet(to_columns(self.tail), centred, order)
+        tail = polynomial_jet(to_columns(self.tail.astype(self.dtype)), centred, order)
         return add_jets(sums, pull_back(tail, metric))
 
     def _derivative(self, points: Any, order: int) -> Array:
@@ -137,7 +139,10 @@ class Dense(Model):
             is_plain = all(isinstance(leaf, jax.Array) and is_unplaced(leaf) for leaf in leaves)
             if not is_plain or self.centers.ndim != 2 or not len(self.centers):
                 return None
-            if any(leaf.dtype not in (self.centers.dtype, self.dtype) for leaf in leaves):
+            if (
+                len({leaf.dtype.char.lower() for leaf in leaves}) > 1
+                or self.tail.dtype != self.dtype
+            ):
                 return None
             copy = self.__dict__["_copy"] = HostCopy(**vars(jax.tree.map(np.array, self)))
         return copy if copy.dtype.itemsize == 4 or has_x64() else None

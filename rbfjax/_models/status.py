@@ -83,4 +83,4 @@ def read_status(code: Array) -> Any:
 
 def nan_if_failed(array: Array, code: Array) -> Array:
     # A product, unlike a selection, takes the NaN into derivatives too.
-    return array * jnp.where(code >= Status.INACCURATE, jnp.nan, 1).astype(code.dtype)
+    return array * jnp.where(code >= Status.INACCURATE, jnp.nan, 1).astype(array.dtype)

@@ -122,7 +122,7 @@ MISMATCHES = {
     "gradients": lambda: rbfjax.fit_hermite(TABLE, V, pd.DataFrame(SLOPES)[::-1]),
     "y, on a sphere": lambda: rbfjax.fit_sphere(TABLE, BACKWARDS),
     "y, left out": lambda: rbfjax.loo_residuals(TABLE, BACKWARDS),
-    "y, mapped": lambda: rbfjax.validation_map(TABLE, BACKWARDS, [1.0], [0.0]),
+    "y, mapped": lambda: rbfjax.validation_map(TABLE, BACKWARDS, smoothing=[0.0, 1.0]),
     "folds": lambda: rbfjax.kfold_residuals(TABLE, V, BACKWARDS > 1),
     "y, to a solver": lambda: rbfjax.factorize(TABLE).fit(BACKWARDS),
     "y, in training": lambda: rbfjax.train(rbfjax.fit(X, V), TABLE, BACKWARDS),

@@ -68,7 +68,7 @@ def test_derivatives_by_the_queries_beside_and_at_nan():
     model = model_of("dense")
 
     def moved(shift):
-        return model(BESIDE_NAN + shift)
+        return model(BESIDE_NAN + shift[None])
 
     for derivative, want in (
         (jax.jacrev, rbfjax.gradient(model, Q)),
@@ -141,6 +141,13 @@ def test_leaves_of_mixed_dtypes(model):
     assert_allclose(got, model(QUERIES), atol=1e-4)
 
 
+def test_complex_weights_beside_a_real_polynomial():
+    model = rbfjax.from_weights([0.0], [1.0], kernel="gaussian", polynomial=[2.0])
+    assert replace(model, weights=1j * model.weights.astype(complex))(0.0) == 2 + 1j
+    with pytest.raises(ValueError, match="make its weights complex"):
+        replace(model, tail=model.tail.astype(complex))(0.0)
+
+
 def test_a_gradient_has_the_dtypes_of_mixed_leaves():
     model = model_of("dense")
     mixed = replace(model, centers=model.centers.astype("float32"), epsilon=1.0)
@@ -148,3 +155,28 @@ def test_a_gradient_has_the_dtypes_of_mixed_leaves():
     assert (slopes.centers.dtype, slopes.weights.dtype) == ("float32", "float64")
     distances = np.linalg.norm(X - Q, axis=1)
     assert_allclose(slopes.weights, distances**2 * np.log(distances), atol=1e-6)
+
+
+def value(f, p):
+    return f(p)
+
+
+TRACED = {
+    "points": lambda x, v: rbfjax.fit(x, v, kernel="gaussian", scale=[1.0, 2.0])(Q),
+    "mask": lambda x, v: rbfjax.fit(x, v, where=v > 0, missing="drop")(Q),
+    "complex": lambda x, v: rbfjax.fit(x, v.astype(complex)).polynomial.real,
+    "centers": lambda x, v: rbfjax.fit(x, v, centers=x[:5])(Q),
+    "hermite": lambda x, v: rbfjax.fit_hermite(x, v, x)(Q),
+    "sphere": lambda x, v: rbfjax.fit_sphere(x, v)(Q),
+    "grid": lambda x, v: rbfjax.fit_grid([x[:, 0]], v)(0.5),
+    "equations": lambda x, v: rbfjax.fit_equations([(value, x, v)])(Q),
+    "error bars": lambda x, v: rbfjax.factorize(x).std(Q, v),
+    "leave one out": lambda x, v: rbfjax.loo_residuals(x, v),
+}
+
+
+@pytest.mark.parametrize("name", TRACED)
+@pytest.mark.usefixtures("float32")
+def test_fits_are_traced_under_strict_promotion(name):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(TRACED[name], X, V).dtype == "float32"

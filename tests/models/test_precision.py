@@ -49,7 +49,7 @@ def test_under_jit_noise_is_nan_and_spoils_nothing_else():
     model, points = model_of("dense"), np.array([Q, 1000 * Q, 1e15 * Q])
     for values in (jax.jit(rbfjax.evaluate)(model, points), jax.jit(lambda q: model(q))(points)):
         assert_allclose(values, [*model(points[:2]), np.nan])
-    slopes = jax.jit(jax.jacrev(lambda shift: model(points + shift)))(np.zeros(2))
+    slopes = jax.jit(jax.jacrev(lambda shift: model(points + shift[None])))(np.zeros(2))
     assert_allclose(slopes, [*rbfjax.gradient(model, points[:2]), [np.nan] * 2])
 
 
