@@ -1,6 +1,7 @@
 """The model that sums over all its centres."""
 
 from dataclasses import dataclass, field, fields, replace
+from operator import le
 from typing import Any, Self
 
 import jax
@@ -108,6 +109,16 @@ class Dense(Model):
         centred = stretch(queries.minus(0 if self.origin is None else self.origin), metric)
         tail = polynomial_jet(to_columns(self.tail.astype(self.dtype)), centred, order)
         return add_jets(sums, pull_back(tail, metric))
+
+    def __call__(self, points: ArrayLike) -> Array:
+        # One plain point near the data needs none of the checks, which cost more than its sum.
+        copy, box = self.__dict__.get("_copy"), self.__dict__.get("_near_box")
+        if copy and box and type(points) is np.ndarray and points.shape in copy.lone_shapes:
+            point = points.ravel().tolist()
+            is_near = points.dtype == float and all(map(le, box[0] + point, point + box[1]))
+            if is_near and is_on_cpu() and self._host_copy():
+                return to_device(copy.lone_value(points))
+        return super().__call__(points)
 
     def _derivative(self, points: Any, order: int) -> Array:
         """No new number of centres compiles: little work stays on the host, and more is padded."""

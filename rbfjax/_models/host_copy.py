@@ -1,6 +1,7 @@
 """A dense model's numbers on the host, where a small call is over before a program starts."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,16 @@ class HostCopy:
         self._shape, self._is_complex = weights.shape[1:], weights.dtype.kind == "c"
         # Rounded as the centres were, a data point still falls exactly on its centre.
         self._rounds = residue is None and centers.dtype != float
+        is_plain = scale is None and not epsilon.ndim and not self._is_complex
+        has_lone_way = is_plain and len(tail) <= self.dimension + 1 and self.suits(1, 0)
+        self.lone_shapes = ((self.dimension,), (1, self.dimension)) if has_lone_way else ()
+
+    @cached_property
+    def _lone_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What squared offsets are multiplied by, and the polynomial's constant and slopes."""
+        terms = np.zeros((self.dimension + 1, self._tail.shape[1]))
+        terms[: len(self._tail)] = self._tail
+        return np.full(self.dimension, self._epsilon**2), terms[0], terms[1:]
 
     def suits(self, queries: int, order: int) -> bool:
         if self._kernel is None or (order and len(self._tail) > self.dimension + 1):
@@ -52,8 +63,22 @@ class HostCopy:
         return 0 < queries * self.count * per_pair <= most
 
     @np.errstate(all="ignore")
+    def lone_value(self, point: np.ndarray) -> np.ndarray:
+        """At one float64 point. An optimiser asks for little else, and feels every step."""
+        assert self._kernel is not None
+        query = (point.astype(self.dtype).astype(float) if self._rounds else point).ravel()
+        rates, constant, slopes = self._lone_terms
+        offsets = self._centers - query
+        offsets *= offsets
+        value = self._kernel.profiles[0](offsets.dot(rates)).dot(self._weights)
+        value += constant + (query - self._origin).dot(slopes)
+        return np.asarray(value, self.dtype).reshape(point.shape[:-1] + self._shape)
+
+    @np.errstate(all="ignore")
     def derivative(self, points: np.ndarray, order: int) -> np.ndarray:
         assert self._kernel is not None
+        if order == 0 and points.shape in self.lone_shapes:
+            return self.lone_value(np.asarray(points, float))
         queries = points.astype(self.dtype) if self._rounds else points
         queries, metric = np.asarray(queries, float).reshape(-1, self.dimension), self._metric
         sums = numpy_sums(

@@ -59,6 +59,10 @@ def test_the_host_agrees_with_the_compiled_programs(seed):
         assert isinstance(one, jax.Array)
         assert (one.shape, one.dtype, one.weak_type) == (other.shape, other.dtype, other.weak_type)
     np.testing.assert_allclose(small(queries), compiled(queries), atol=1e-7)
+    for point in (queries[0], queries[0], queries[-1:]):  # From the second, by a shorter way.
+        assert small(point).shape == point.shape[:-1] + y.shape[1:]
+        np.testing.assert_array_equal(small(point), rbfjax.evaluate(small, point))
+    np.testing.assert_allclose([small(point) for point in queries], small(queries), atol=1e-9)
     order = seed % 3
     expected = Model._derivative(small, queries, order)
     found = DERIVATIVES[order](small, queries)
@@ -85,6 +89,7 @@ def test_small_fits_keep_map_coordinates_in_float32(float32):
     assert model(queries).dtype == np.float32
     np.testing.assert_allclose(model(queries), RBFInterpolator(x, y)(queries), atol=1e-4)
     np.testing.assert_allclose(Model._derivative(model, queries, 0), model(queries), atol=1e-4)
+    np.testing.assert_allclose([model(point) for point in queries], model(queries), atol=1e-6)
 
 
 def test_growing_fits_compile_nothing(caplog):
