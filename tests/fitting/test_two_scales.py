@@ -12,7 +12,7 @@ from scipy.interpolate import RBFInterpolator
 from surfaces import wave
 
 import rbfjax
-from rbfjax._fitting.local import gaps
+from rbfjax._fitting.local import gaps, guide
 
 # Set RBFJAX_SEEDS to some hundreds for a thorough run.
 SEEDS = range(int(os.environ.get("RBFJAX_SEEDS", 6)))
@@ -68,6 +68,7 @@ def global_fit():
 @pytest.fixture
 def too_many_for_a_global_fit(monkeypatch):
     monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_GUIDE", 2000)
+    monkeypatch.setattr(guide, "_MOST_TO_COMPLETE", 2000)
 
 
 def test_a_guide_of_some_points_stands_in_for_all(too_many_for_a_global_fit):
@@ -81,6 +82,12 @@ def test_it_says_when_it_cannot_follow_the_global_fit(too_many_for_a_global_fit)
         model = rbfjax.fit(SURVEY, y)
     assert model.status == rbfjax.Status.APPROXIMATE
     assert_allclose(model(SURVEY), y, atol=1e-7)
+
+
+def test_a_doubtful_guide_is_completed(monkeypatch):
+    monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_GUIDE", 2000)
+    y = wave(SURVEY) + np.random.default_rng(0).normal(0, 0.01, len(SURVEY))
+    assert strays_by(rbfjax.fit(SURVEY, y), PLACES, RBFInterpolator(SURVEY, y)(PLACES), y) < 0.03
 
 
 def test_a_far_point_leaves_float32_its_digits(float32):

@@ -97,7 +97,7 @@ def _guide(problem: Problem, epsilon: Any, frame: Frame, cells: Cells) -> Guide 
         )
         return None
     props, probes = frame.places(gaps.props), frame.places(gaps.probes)
-    return Guide(problem, epsilon, props, probes, gaps.rows, gaps.fewer_rows)
+    return Guide(problem, epsilon, props, probes, cells.curve, gaps.rows, gaps.fewer_rows)
 
 
 def _with_props(problem: Problem, props: np.ndarray) -> Problem:
@@ -126,6 +126,9 @@ class LocalPlan:
         """The model through values (n, *out), with its status set but not yet acted on."""
         if self.groups is not None:
             y = merge_groups(replace(self.given, y=y), self.groups).y
+        return self._fit_merged(y)
+
+    def _fit_merged(self, y: Any) -> Local:
         data = to_columns(in_precision(y, self.given.dtype if is_traced(y) else float))
         values = data
         if self.guide is not None:
@@ -175,10 +178,13 @@ class LocalPlan:
             miss = (abs(model.columns_at(guide.probes) - want) + doubt).max(0, initial=0)
         swing = np.ptp(np.vstack([want, data]), axis=0)
         spread = np.ptp(data, axis=0) + tolerance(data.astype(self.given.dtype), -1)
+        is_close = (miss <= np.maximum(_PROMISED * spread, _OF_THE_SWING * swing)).all()
+        if not is_close and (whole := guide.completed()) is not None:
+            return replace(self, guide=whole)._fit_merged(like)
         if len(guide.rows) == len(data) and (miss > _SUSPECT * spread).any():
             top = guide.fit.model(data[guide.rows], like, _ROUNDING * spread)
             if top.code < Status.INACCURATE:
                 return on_device(self._laid_out(top, []))
-        if (miss <= np.maximum(_PROMISED * spread, _OF_THE_SWING * swing)).all():
+        if is_close:
             return model
         return on_device(replace(model, code=np.array(Status.APPROXIMATE, self.given.dtype)))

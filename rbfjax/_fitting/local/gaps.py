@@ -14,13 +14,16 @@ import numpy as np
 from rbfjax._fitting.local.ordering import Cells, pack
 from rbfjax._numerics.neighbours import search_tree
 
-# The guide takes all the points up to the first count, and otherwise about the second.
+# The guide takes all the points up to the first count, and otherwise between the next two.
 _MOST_FOR_A_WHOLE_GUIDE = 5000
-_GUIDE_POINTS = 3000
+_LEAST_GUIDE_POINTS, _MOST_GUIDE_POINTS = 2000, 3000
 _SPREAD_POINTS = 500
 _MOST_PROPS = 6000
-# A cell is a crowd if it holds this many points, and this share of them all.
+# A cell is a crowd if it holds this many points, and this share of them all. Evenly random points
+# seldom have a gap beside one.
 _LEAST_CROWD, _LEAST_SHARE = 8, 1 / 1500
+# Once there are gaps, cells this much less full get props too; in 3-D that would take too many.
+_LESSER_CROWDS = {1: 1 / 2, 2: 1 / 2, 3: 1}
 # Props are the centres of cells that lie between one and two times this many widths from the data.
 _DEPTH = 1.5
 # The points, half a cell apart, that a prop sees, by dimension.
@@ -49,39 +52,38 @@ class _Props(NamedTuple):
 
 def find_gaps(points: np.ndarray, cells: Cells, resolution: float) -> Gaps | None:
     """The gaps between centred points (n, d), down to `resolution` of their radius, if any."""
-    layers = list(_layers_of_props(points, cells, resolution))
-    if not layers:
+    least = max(_LEAST_CROWD, _LEAST_SHARE * len(points))
+    spread = cells.curve[np.argsort(-cells.ranks, kind="stable")[:_MOST_GUIDE_POINTS]]
+    outline = points[spread[:_SPREAD_POINTS]]
+    layers = _layers_of_props(points, cells, resolution, least)
+    if not any(_any_between(each.places, points[each.seen[:, 0]], outline) for each in layers):
         return None
+    layers = _layers_of_props(points, cells, resolution, least * _LESSER_CROWDS[points.shape[1]])
     props = _Props(*map(np.concatenate, zip(*layers, strict=True)))
-    spread = cells.curve[np.argsort(-cells.ranks, kind="stable")[:_GUIDE_POINTS]]
-    if not _any_between(props.places, points[props.seen[:, 0]], points[spread[:_SPREAD_POINTS]]):
-        return None
     props = props.take(np.lexsort((-props.widths, -props.crowds))[:_MOST_PROPS])
     faces, backs = _thin_parts(points, props)
     if len(cells.curve) <= _MOST_FOR_A_WHOLE_GUIDE:
         near = [points[faces] + (props.places - points[faces]) * share for share in (0.2, 0.5)]
         between = [(points[spread] + points[np.roll(spread, shift)]) / 2 for shift in (7, 555)]
-        probes = np.vstack([_corners(props), *near, *between])
-        return Gaps(props.places, cells.curve, None, _some_within(probes, points[spread]))
+        probes = _some_amid(np.vstack([_corners(props), *near, *between]), points[spread])
+        return Gaps(props.places, cells.curve, None, probes)
 
     # Props by the largest crowds come first, for as long as the guide has room for what they see.
     pairs = np.where(backs[:, None] < 0, props.seen[:, :1], np.column_stack([faces, backs]))
     wanted = np.column_stack([props.seen, pairs])
     rows, first = np.unique(np.append(spread[:_SPREAD_POINTS], wanted), return_index=True)
-    if len(rows) > _GUIDE_POINTS:
-        count = (np.sort(first)[_GUIDE_POINTS] - _SPREAD_POINTS) // wanted.shape[1]
+    if len(rows) > _MOST_GUIDE_POINTS:
+        count = (np.sort(first)[_MOST_GUIDE_POINTS] - _SPREAD_POINTS) // wanted.shape[1]
         props, wanted, pairs = props.take(np.arange(count)), wanted[:count], pairs[:count]
-    rows = np.union1d(spread[:_SPREAD_POINTS], wanted)
-    coarse = [spread[: _SPREAD_POINTS // 2], props.seen[props.is_coarse], pairs[::3].ravel()]
-    return Gaps(
-        props.places,
-        rows,
-        np.unique(np.concatenate(coarse)),
-        _some_within(_corners(props), points[spread]),
-    )
+    even = spread[: max(_SPREAD_POINTS, _LEAST_GUIDE_POINTS - len(np.unique(wanted)))]
+    coarse = [even[: len(even) // 2], props.seen[props.is_coarse], pairs[::3].ravel()]
+    probes = _some_amid(_corners(props), points[spread])
+    return Gaps(props.places, np.union1d(even, wanted), np.unique(np.concatenate(coarse)), probes)
 
 
-def _layers_of_props(points: np.ndarray, cells: Cells, resolution: float) -> Iterator[_Props]:
+def _layers_of_props(
+    points: np.ndarray, cells: Cells, resolution: float, least: float
+) -> Iterator[_Props]:
     """The props of each size of cell, from the largest down."""
     dimension, count = cells.numbers.shape
     reach = math.ceil(2 * _DEPTH)
@@ -90,7 +92,7 @@ def _layers_of_props(points: np.ndarray, cells: Cells, resolution: float) -> Ite
     for rank in range(cells.root - 3, 0, -1):
         starts, width = cells.starts(rank), cells.width(rank)
         sizes = np.diff(starts, append=count)
-        crowds = np.flatnonzero(sizes >= max(_LEAST_CROWD, _LEAST_SHARE * count))
+        crowds = np.flatnonzero(sizes >= least)
         if len(crowds) == 0 or width < resolution * cells.radius:
             return
         crowds = crowds[np.argsort(-sizes[crowds], kind="stable")]
@@ -151,6 +153,9 @@ def _corners(props: _Props) -> np.ndarray:
     return props.places + (sides - 0.5) * props.widths[:, None]
 
 
-def _some_within(probes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    probes = probes[((probes >= points.min(0)) & (probes <= points.max(0))).all(1)]
+def _some_amid(probes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Enough of the probes that lie within the points' hull, or nearly so."""
+    dimension = points.shape[1]
+    directions = np.indices((5,) * dimension).reshape(dimension, -1) - 2.0
+    probes = probes[(probes @ directions <= (points @ directions).max(0)).all(1)]
     return probes[:: len(probes) // _MOST_PROBES + 1]

@@ -10,7 +10,10 @@ from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.local.host_fit import HostFit, is_settled
 from rbfjax._fitting.local.top import gently
 from rbfjax._fitting.problem import Problem
+from rbfjax._fitting.room import has_room
 from rbfjax._numerics.points import is_traced, matmul
+
+_MOST_TO_COMPLETE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,7 @@ class Guide:
     epsilon: Any
     props: np.ndarray  # (v, d)
     probes: np.ndarray  # (q, d)
+    every_row: np.ndarray  # All the points but strays.
     rows: np.ndarray  # The points that the guide is fitted to,
     fewer_rows: np.ndarray | None  # and those of a coarser one, unless the first has them all.
 
@@ -52,5 +56,13 @@ class Guide:
             return found, np.zeros_like(found)
         coarser = self._coarser_fit
         rough = coarser.values(coarser.solve(values[self.fewer_rows]), self.probes)
-        # Halving the spacing at least halves the error, so the step is no less than what is left.
-        return found, abs(found - rough) / 2
+        # Halving the spacing quarters the error, so what is left is a third of the step.
+        return found, abs(found - rough) / 3
+
+    def completed(self) -> "Guide | None":
+        """The guide of all the points, if this one is not, and that is within reach."""
+        count = len(self.every_row)
+        is_affordable = count <= _MOST_TO_COMPLETE and has_room(count, np.dtype(float), 2)
+        if self.fewer_rows is None or not is_affordable:
+            return None
+        return replace(self, rows=self.every_row, fewer_rows=None)
