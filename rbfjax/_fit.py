@@ -1,19 +1,36 @@
 """The front door for fitting: choose the options if asked, then fit."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._fitting.methods import CommonOptions, FitOptions, fit_problem, method_for, reported
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
+from rbfjax._models.dense import Dense
 from rbfjax._models.labelled import by_label
+from rbfjax._models.local.patches import Local
 from rbfjax._numerics.options import automatic
 from rbfjax._numerics.sharding import mesh_of
 
 
+@overload
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    method: Literal["dense", "iterative", "lstsq"],
+    centers: ArrayLike | None = None,
+    **options: Unpack[CommonOptions],
+) -> Dense: ...
+@overload
+def fit(
+    x: ArrayLike, y: ArrayLike, *, centers: ArrayLike, **options: Unpack[CommonOptions]
+) -> Dense: ...
+@overload
+def fit(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Dense | Local: ...
 @by_label
 def fit(
     x: ArrayLike,
@@ -30,7 +47,7 @@ def fit(
     where: ArrayLike | None = None,
     score: ArrayLike | str = "likelihood",
     progress: bool = False,
-) -> Any:
+) -> Dense | Local:
     """Fit a smooth function to values y (n, *out) at points x (n, d), or (n,) in one dimension.
 
     Args:

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._fitting.methods import FitOptions, fit_problem, method_for, reported
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.polynomial import exponents
 from rbfjax._models.labelled import by_label
@@ -17,11 +17,11 @@ from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import as_points, name_rows
 from rbfjax._numerics.options import automatic
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import EitherArray, is_traced
 
 
 @by_label
-def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
+def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Spherical:
     """Fit values y (n, *out) at x (n, 2), longitude then latitude in degrees, with no seam.
 
     `options` are those of `fit`, but for `scale`. Distances are chords of a sphere of radius 1, so
@@ -49,7 +49,7 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Any) -> Spherical:
     return Spherical(reported(inner))
 
 
-def _as_places(name: str, given: Any) -> Any:
+def _as_places(name: str, given: EitherArray) -> EitherArray:
     degrees = as_points(name, given, 2)
     if is_traced(degrees):
         return on_sphere(degrees)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.repeats import label_rows
 from rbfjax._numerics.arrays import as_array, as_points, require_finite

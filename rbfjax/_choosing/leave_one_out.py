@@ -1,18 +1,18 @@
 """What a fit would miss each point by, had it not seen that point."""
 
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.local_residuals import local_residuals
 from rbfjax._choosing.search import settle
 from rbfjax._fitting.exact import Factorization, Setting, in_size_class
 from rbfjax._fitting.least_squares import cutoff, ridge_and_trust
-from rbfjax._fitting.methods import fit_problem, method_for, reported
+from rbfjax._fitting.methods import FitOptions, fit_problem, method_for, reported
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import find_repeats, merge_groups
 from rbfjax._fitting.solver_checks import takes_local
@@ -26,7 +26,7 @@ from rbfjax._kernels.system import System
 from rbfjax._models.dense import Dense
 from rbfjax._models.labelled import by_label
 from rbfjax._models.status import nan_if_failed
-from rbfjax._numerics.arrays import in_precision, name_rows
+from rbfjax._numerics.arrays import as_array, in_precision, name_rows
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.options import check_one_epsilon
@@ -38,7 +38,7 @@ _MOST_ROWS_INVERTED_AT_ONCE = 512
 
 
 @by_label
-def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
+def loo_residuals(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Array:
     """y[i] minus the fit without point i, (n, *out), without fitting n times.
 
     `options` are those of `fit`; a default or "auto" option is settled once, on all the points.
@@ -59,6 +59,7 @@ def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
             residuals = _of_interpolant(problem, epsilon, method)
         else:
             model = fit_problem(problem, epsilon, options["centers"], method)
+            assert isinstance(model, Dense)
             misfits = in_precision(problem.y, problem.dtype) - model(problem.x)
             setting = Setting.of(problem, model.epsilon)
             residuals = _checked(model, _of_least_squares(setting, model, misfits))
@@ -71,7 +72,7 @@ def loo_residuals(x: Any, y: ArrayLike, **options: Any) -> Array:
                 "add points, or use a lower degree or fewer centers"
             )
     residuals = from_columns(residuals, problem.y.shape[1:], jnp.iscomplexobj(problem.y))
-    return in_given_rows(residuals, problem, len(x))
+    return in_given_rows(residuals, problem, len(as_array("x", x)))
 
 
 def in_given_rows(array: Array, problem: Problem, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.folds import Score, check_score
 from rbfjax._choosing.places import Places

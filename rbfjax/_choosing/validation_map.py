@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.folds import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
 from rbfjax._choosing.places import Places

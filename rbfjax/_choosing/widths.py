@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._kernels.elementary import root
 from rbfjax._kernels.pairs import offsets_between, squared_lengths

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class Setting:
     kept: EitherArray | None = None
 
     @classmethod
-    def of(cls, problem: Problem, epsilon: Any) -> Self:
+    def of(cls, problem: Problem, epsilon: EitherArray) -> Self:
         epsilon, smoothing, precision, kept = jax.tree.map(
             lambda array: array.astype(problem.dtype),
             (epsilon, problem.smoothing, np.finfo(problem.x.dtype).eps, problem.kept),
@@ -159,20 +159,20 @@ class Factorization:
         return self.setting.model(self.setting.points, weights, tail, values, code)
 
 
-def tolerance(columns: Array, degree: int) -> Array:
+def tolerance(columns: EitherArray, degree: int) -> EitherArray:
     """How far rounding may make a fit miss each column: in float64, 6e-6 of its range."""
     eps, low, high = float(np.finfo(columns.dtype).eps), columns.min(0), columns.max(0)
     size = library_for(columns).maximum(high, -low)
     return eps ** (1 / 3) * (high - low if degree >= 0 else size) + 64 * eps * size
 
 
-def fit_exact(problem: Problem, epsilon: Any, way: Way | None = None) -> Dense:
+def fit_exact(problem: Problem, epsilon: EitherArray, way: Way | None = None) -> Dense:
     setting, values = in_size_class(problem, epsilon)
     return trimmed(_fit(setting, values, way=way, may_repeat=is_traced(problem.x)), len(problem.x))
 
 
 def in_size_class(
-    problem: Problem, epsilon: Any, size_for: Callable[[int], int] = matrix_class
+    problem: Problem, epsilon: EitherArray, size_for: Callable[[int], int] = matrix_class
 ) -> tuple[Setting, Array]:
     """The setting and the values, padded unless they are being compiled for their own size."""
     setting, values = Setting.of(problem, epsilon), in_precision(problem.y, problem.dtype)

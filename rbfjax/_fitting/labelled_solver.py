@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.model import Model

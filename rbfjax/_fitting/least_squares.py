@@ -17,7 +17,7 @@ from rbfjax._models.status import Status
 from rbfjax._numerics.blocks import sum_blocks
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, place
+from rbfjax._numerics.points import EitherArray, Points, is_traced, matmul, metric_of, place
 from rbfjax._numerics.rows import into_blocks, size_class
 from rbfjax._numerics.sharding import varying_alike
 
@@ -27,7 +27,7 @@ _LEAST_BLOCK_ROWS = 8192
 Design = Callable[[Any, Array], tuple[Array, Array]]
 
 
-def fit_least_squares(problem: Problem, centers: Any, epsilon: Any) -> Dense:
+def fit_least_squares(problem: Problem, centers: EitherArray, epsilon: EitherArray) -> Dense:
     """Minimise the squared errors plus smoothing times the squared weights.
 
     With one smoothing a point, each squared error is divided by its own instead.
@@ -119,8 +119,8 @@ def _decompose(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     return matmul(whitener.T, components), whitener, lost
 
 
-def cutoff(matrix: Array) -> Any:
-    return jnp.finfo(matrix.dtype).eps * 2 * max(matrix.shape) ** 0.5
+def cutoff(matrix: Array) -> float:
+    return float(jnp.finfo(matrix.dtype).eps) * 2 * max(matrix.shape) ** 0.5
 
 
 @jax.custom_jvp
@@ -131,7 +131,9 @@ def _least_norm(matrix: Array, targets: Array) -> tuple[Array, Array]:
 
 
 @_least_norm.defjvp
-def _least_norm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _least_norm_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (matrix, targets), (matrix_step, targets_step) = primals, tangents
     solution, lost = _least_norm(matrix, targets)
     inverse = jnp.linalg.pinv(matrix, cutoff(matrix))

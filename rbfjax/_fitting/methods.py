@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.float32 import MOST_SHARE_MISSED, may_round_badly, share_missed
@@ -20,6 +21,7 @@ from rbfjax._fitting.room import has_room, require_room
 from rbfjax._fitting.small import fit_small
 from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
+from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
 from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._models.local.patches import Local
@@ -27,15 +29,34 @@ from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_points, require_finite
 from rbfjax._numerics.compile import is_transforming
 from rbfjax._numerics.options import check_epsilon, check_method, check_one_epsilon
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import EitherArray, is_traced
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
-_GLOBAL_FITS: dict[str, Callable[[Problem, Any], Dense]] = {
+_GLOBAL_FITS: dict[str, Callable[[Problem, EitherArray], Dense]] = {
     "dense": lambda *given: fit_small(*given) or fit_exact(*given),
     "iterative": fit_iterative,
     "lstsq": partial(fit_exact, way="pseudo-inverse"),
 }
 _MASKING_METHODS = ("dense", "lstsq")
+
+
+class CommonOptions(TypedDict, total=False):
+    """The options of `fit` that do not decide the kind of model."""
+
+    kernel: KernelLike
+    epsilon: ArrayLike | str | None
+    degree: int | None
+    smoothing: ArrayLike | str
+    scale: ArrayLike | str | None
+    missing: str
+    where: ArrayLike | None
+    score: ArrayLike | str
+    progress: bool
+
+
+class FitOptions(CommonOptions, total=False):
+    centers: ArrayLike | None
+    method: str
 
 
 def method_for(method: object, where: object) -> str:
@@ -51,7 +72,9 @@ def method_for(method: object, where: object) -> str:
     return "dense"
 
 
-def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> Any:
+def fit_problem(
+    problem: Problem, epsilon: EitherArray, centers: ArrayLike | None, method: str
+) -> Dense | Local:
     """The model for a checked problem, with its status set but not yet acted on."""
     if centers is not None:
         return _fit_centers(problem, epsilon, centers, method)
@@ -62,7 +85,7 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
     if chosen not in _MASKING_METHODS:
         problem = problem.unmasked()
     merged = problem if chosen == "lstsq" else merge_repeats(problem, by_values=True)
-    model: Any
+    model: Dense | Local
     if chosen == "local":
         model = fit_local(merged, epsilon)
     else:
@@ -76,7 +99,7 @@ def fit_problem(problem: Problem, epsilon: Any, centers: Any, method: str) -> An
     return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
 
 
-def _least_rounded(dense: Dense, problem: Problem, epsilon: Any) -> Dense | Local:
+def _least_rounded(dense: Dense, problem: Problem, epsilon: EitherArray) -> Dense | Local:
     """Float32 can lose much of a sum over all the points, which a local one keeps."""
     if len(problem.x) <= MOST_HOST_POINTS or is_traced(dense) or why_not_local(problem):
         return dense
@@ -117,7 +140,7 @@ def _choose_method(problem: Problem, method: str) -> str:
     return method
 
 
-def _fit_centers(problem: Problem, epsilon: Any, centers: Any, method: str) -> Dense:
+def _fit_centers(problem: Problem, epsilon: EitherArray, centers: ArrayLike, method: str) -> Dense:
     if method in ("local", "iterative"):
         raise ValueError(
             f"centers= makes a least-squares fit, not the {method} one; leave out method="
@@ -137,7 +160,7 @@ def reported(model: Any) -> Any:
     if (copy := vars(model).get("_copy")) and copy.is_ok:
         return model  # Asking the device would take a good part of a small fit's time.
 
-    def is_weights(path: Any) -> bool:
+    def is_weights(path: jax.tree_util.KeyPath) -> bool:
         return getattr(path[-1], "name", None) == "weights"
 
     if is_traced(model):

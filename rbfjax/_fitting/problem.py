@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.flat import flattened
 from rbfjax._host.warnings import warn
@@ -48,10 +48,10 @@ _MASKED = np.ma.MaskedArray
 class Problem:
     """Each array is NumPy's, at the precision given, unless it is traced."""
 
-    x: Any  # (n, d)
-    y: Any  # (n, *out)
-    smoothing: Any  # () or (n,)
-    scale: Any  # None, (d,) or (d, d)
+    x: EitherArray  # (n, d)
+    y: EitherArray  # (n, *out)
+    smoothing: EitherArray  # () or (n,)
+    scale: EitherArray  # None, (d,) or (d, d)
     rows: np.ndarray  # (n,): where each point stood in the user's data.
     kernel: KernelLike
     degree: int
@@ -129,13 +129,13 @@ class Problem:
 
 
 def pose(
-    x: Any,
-    y: Any,
+    x: EitherArray,
+    y: EitherArray,
     *,
     kernel: KernelLike = "thin_plate_spline",
     degree: int | None = None,
-    smoothing: Any = 0.0,
-    scale: Any = None,
+    smoothing: EitherArray = 0.0,
+    scale: EitherArray = None,
     missing: str = "raise",
     where: ArrayLike | None = None,
     takes_mask: bool = False,
@@ -178,7 +178,11 @@ def pose(
 
 
 def _leave_out(
-    problem: Problem, given: tuple[Any, Any], missing: str, where: Any, takes_mask: bool
+    problem: Problem,
+    given: tuple[Any, EitherArray],
+    missing: str,
+    where: EitherArray,
+    takes_mask: bool,
 ) -> Problem:
     tests = [] if where is None else [where]
     for original, array in zip(given, (problem.x, problem.y), strict=True):
@@ -198,7 +202,7 @@ def _leave_out(
     return problem if problem.kept is None else _fill(problem, excuse=is_traced(where))
 
 
-def _warn_of_lost_values(gaps: Any, tests: list[Any]) -> None:
+def _warn_of_lost_values(gaps: EitherArray, tests: list[Any]) -> None:
     """Outputs share their points, so a gap in one costs the others that row."""
     if is_traced(gaps):
         return
@@ -224,7 +228,7 @@ def _fill(problem: Problem, excuse: bool) -> Problem:
     return replace(problem, x=x, y=filled(y, kept), smoothing=smoothing)
 
 
-def _require_finite(name: str, array: Any, problem: Problem) -> None:
+def _require_finite(name: str, array: EitherArray, problem: Problem) -> None:
     largest = np.finfo(problem.dtype).max
     if is_traced(array) or np.maximum.reduce(abs(array), None) <= largest:
         return

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.exact import Factorization, Setting, in_size_class, trimmed
 from rbfjax._fitting.kriging import clip_variances

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.local.fit import why_not_local
 from rbfjax._fitting.problem import Problem

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._kernels.polynomial import count_terms, degree_of, polynomial_jet, substitute
 from rbfjax._kernels.radial import KernelLike, find_kernel

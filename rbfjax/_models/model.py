@@ -2,13 +2,13 @@
 
 from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._models.far_field import guard_far_field
@@ -20,7 +20,7 @@ from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet
 from rbfjax._numerics.labels import Columns, in_order
-from rbfjax._numerics.points import Points
+from rbfjax._numerics.points import EitherArray, Points
 from rbfjax._numerics.sharding import Layout, layout_of
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Model:
         """
         raise NotImplementedError
 
-    def _derivative(self, points: Any, order: int) -> Array:
+    def _derivative(self, points: EitherArray, order: int) -> Array:
         """One derivative at checked points (..., d). A model that lives on disk replaces this."""
         precision = jax.dtypes.canonicalize_dtype(np.finfo(self.dtype).dtype)
         run = partial(_compiled_derivative, order=order, layout=layout_of(points))
@@ -125,7 +125,7 @@ def hessian(model: Model, points: ArrayLike) -> Array:
     return _derivative(model, points, 2)
 
 
-def _derivative(model: Model, points: Any, order: int) -> Array:
+def _derivative(model: Model, points: EitherArray, order: int) -> Array:
     if not isinstance(model, Model):
         raise ValueError(f"model must come from rbfjax, not be a {type(model).__name__}")
     queries = as_queries(points, model.dimension, model.columns)
@@ -134,7 +134,7 @@ def _derivative(model: Model, points: Any, order: int) -> Array:
     return guard_far_field(model, queries, model._derivative(queries, order))
 
 
-def as_queries(points: Any, dimension: int, columns: Columns | None = None) -> Any:
+def as_queries(points: EitherArray, dimension: int, columns: Columns | None = None) -> EitherArray:
     """Points as (..., d), where in one dimension the last axis may have been left out."""
     array = as_array("points", in_order("points", points, columns), keep_device=True)
     if dimension == 1 and array.shape[-1:] != (1,):

@@ -1,14 +1,14 @@
 """Turning what users pass into arrays, with errors that name the argument and the row."""
 
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rbfjax._numerics.dates import dates_refused, holds_dates
-from rbfjax._numerics.points import Points, is_traced
+from rbfjax._numerics.points import EitherArray, Points, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -16,8 +16,8 @@ _READY = (np.dtype(float), np.dtype(np.float32))
 
 
 def as_array(
-    name: str, value: Any, *, allow_complex: bool = False, keep_device: bool = False
-) -> Any:
+    name: str, value: EitherArray, *, allow_complex: bool = False, keep_device: bool = False
+) -> EitherArray:
     """A floating-point array: JAX's if traced, otherwise NumPy's at its full precision.
 
     Masked entries become NaN.
@@ -25,7 +25,7 @@ def as_array(
     if type(value) is float or (type(value) is np.ndarray and value.dtype in _READY):
         return np.asarray(value)
     if isinstance(value, jax.Array) and (keep_device or is_traced(value)):
-        array: Any = value
+        array: EitherArray = value
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jnp.asarray(value)
     else:
@@ -39,7 +39,7 @@ def as_array(
     return array.astype("float32") if array.dtype.itemsize < 4 else array
 
 
-def _on_host(name: str, value: Any) -> np.ndarray:
+def _on_host(name: str, value: EitherArray) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None; give an array of numbers")
     if holds_dates(value):  # A table may hide them as it becomes an array.
@@ -64,7 +64,7 @@ def _on_host(name: str, value: Any) -> np.ndarray:
     return array.astype(wide.get(native.char, native), copy=False)
 
 
-def as_points(name: str, value: Any, dimension: int | None = None) -> Any:
+def as_points(name: str, value: EitherArray, dimension: int | None = None) -> EitherArray:
     """Points as (n, d), given so or as (n,) in one dimension."""
     array = as_array(name, value)
     if array.ndim not in (1, 2):
@@ -79,7 +79,7 @@ def as_points(name: str, value: Any, dimension: int | None = None) -> Any:
     return points
 
 
-def rows_where(flags: np.ndarray) -> Any:
+def rows_where(flags: EitherArray) -> EitherArray:
     """Whether each row has a flag set anywhere in it."""
     return flags.any(axis=tuple(range(1, flags.ndim)))
 
@@ -89,7 +89,7 @@ def name_rows(rows: np.ndarray) -> str:
     return f"row {rows[0]}" + (f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else "")
 
 
-def require_finite(name: str, array: Any, nan_cure: str = "mend the data") -> None:
+def require_finite(name: str, array: EitherArray, nan_cure: str = "mend the data") -> None:
     """Refuse NaN and infinity, where values can be seen."""
     if is_traced(array) or np.isfinite(array).all():
         return
@@ -105,7 +105,7 @@ def has_x64() -> bool:
     return jax.enable_x64.value
 
 
-def working_dtype(*arrays: Any) -> np.dtype:
+def working_dtype(*arrays: EitherArray) -> np.dtype:
     """The real dtype that JAX computes in for these floating-point arrays."""
     if not has_x64():
         return np.dtype(np.float32)
@@ -117,7 +117,7 @@ def _widest(*dtypes: np.dtype) -> np.dtype:
     return np.result_type(*(np.finfo(dtype).dtype for dtype in dtypes))
 
 
-def in_precision(array: Any, dtype: Any) -> Any:
+def in_precision(array: EitherArray, dtype: EitherArray) -> EitherArray:
     """A real or complex array at the precision of the real `dtype`."""
     return array.astype(np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype)
 
@@ -125,7 +125,7 @@ def in_precision(array: Any, dtype: Any) -> Any:
 def in_one_precision(model: Tree, queries: Points) -> tuple[Tree, Points]:
     """Both in the widest precision of any of their floating-point leaves."""
 
-    def is_float(leaf: Any) -> bool:
+    def is_float(leaf: EitherArray) -> bool:
         return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves((model, queries)) if is_float(leaf)]

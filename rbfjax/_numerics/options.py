@@ -2,29 +2,31 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Mapping
+from typing import SupportsIndex
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rbfjax._numerics.arrays import as_array, name_rows, require_finite
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import EitherArray, is_traced
 
 METHODS = ("auto", "dense", "iterative", "local", "lstsq")
 _CHOOSABLE = ("kernel", "epsilon", "smoothing", "scale")
 
 
-def check_method(method: Any) -> str:
+def check_method(method: object) -> str:
     return check_choice("method", method, METHODS)
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 
 
-def check_degree(degree: Any) -> int:
+def check_degree(degree: SupportsIndex) -> int:
     try:
         whole = operator.index(degree)
     except TypeError:
@@ -36,14 +38,14 @@ def check_degree(degree: Any) -> int:
     return whole
 
 
-def check_epsilon(epsilon: Any, count: int) -> Any:
+def check_epsilon(epsilon: ArrayLike, count: int) -> EitherArray:
     """Inverse widths, () or (count,)."""
     array = _one_or_each("epsilon", epsilon, count, "centre")
     _refuse("epsilon", array, np.less_equal, "must be positive, being an inverse width")
     return array
 
 
-def check_one_epsilon(epsilon: Any) -> Any:
+def check_one_epsilon(epsilon: ArrayLike) -> EitherArray:
     if np.ndim(epsilon):
         raise ValueError(
             f"epsilon must be one number, not of shape {np.shape(epsilon)}; "
@@ -52,12 +54,12 @@ def check_one_epsilon(epsilon: Any) -> Any:
     return check_epsilon(epsilon, 1)
 
 
-def check_smoothing(smoothing: Any, count: int) -> Any:
+def check_smoothing(smoothing: EitherArray, count: int) -> EitherArray:
     """Smoothing, () or (count,). Its values are checked once rows have been dropped."""
     return _one_or_each("smoothing", smoothing, count, "point", finite=False)
 
 
-def require_smoothing(smoothing: Any, rows: np.ndarray | None = None) -> None:
+def require_smoothing(smoothing: EitherArray, rows: np.ndarray | None = None) -> None:
     """`rows` are the user's numbers for the points."""
     if is_traced(smoothing) or (not smoothing.ndim and 0 <= float(smoothing) < math.inf):
         return
@@ -68,7 +70,7 @@ def require_smoothing(smoothing: Any, rows: np.ndarray | None = None) -> None:
     _refuse("smoothing", smoothing, np.less, "must be zero or positive")
 
 
-def check_where(where: Any, count: int) -> Any:
+def check_where(where: EitherArray, count: int) -> EitherArray:
     """A mask (count,), or None."""
     if where is None:
         return None
@@ -81,7 +83,7 @@ def check_where(where: Any, count: int) -> Any:
     return mask
 
 
-def check_scale(scale: Any, dimension: int) -> Any:
+def check_scale(scale: EitherArray, dimension: int) -> EitherArray:
     """Scale, (d,) or (d, d), or None."""
     if scale is None:
         return None
@@ -104,7 +106,9 @@ def check_scale(scale: Any, dimension: int) -> Any:
     return array
 
 
-def _one_or_each(name: str, value: Any, count: int, each: str, finite: bool = True) -> Any:
+def _one_or_each(
+    name: str, value: EitherArray, count: int, each: str, finite: bool = True
+) -> EitherArray:
     array = as_array(name, value)
     if array.shape not in ((), (count,)):
         raise ValueError(
@@ -115,7 +119,7 @@ def _one_or_each(name: str, value: Any, count: int, each: str, finite: bool = Tr
     return array
 
 
-def _refuse(name: str, array: Any, compare: np.ufunc, rule: str) -> None:
+def _refuse(name: str, array: EitherArray, compare: np.ufunc, rule: str) -> None:
     if is_traced(array) or not compare(array, 0).any():
         return
     rows = np.flatnonzero(compare(array, 0))
@@ -123,7 +127,7 @@ def _refuse(name: str, array: Any, compare: np.ufunc, rule: str) -> None:
     raise ValueError(f"{name} {rule}, but is {array.flat[rows[0]]:g}{where}")
 
 
-def automatic(options: dict[str, Any]) -> set[str]:
+def automatic(options: Mapping[str, object]) -> set[str]:
     """The names of the options that are to be chosen."""
     asked = set()
     for name in _CHOOSABLE:
@@ -136,7 +140,7 @@ def automatic(options: dict[str, Any]) -> set[str]:
     return asked | {"epsilon"} if "kernel" in asked and options.get("epsilon") is None else asked
 
 
-def refuse_automatic(reason: str, **options: Any) -> None:
+def refuse_automatic(reason: str, **options: object) -> None:
     if asked := automatic(options):
         raise ValueError(
             f"{max(asked)} is 'auto', but {reason}; let rbfjax.fit choose, and pass its model's "

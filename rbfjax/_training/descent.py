@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._models.dense import Dense
 from rbfjax._numerics.compile import tuned_jit

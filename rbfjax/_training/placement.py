@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._numerics.arrays import as_points, require_finite
 from rbfjax._numerics.hammersley import hammersley

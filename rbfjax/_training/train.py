@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._host.warnings import warn
 from rbfjax._models.dense import Dense

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.polynomial import count_terms, exponents

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._models.model import Model, gradient, hessian
 from rbfjax.terrain._ground import metres_per_height, metres_per_unit

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.equations.operators import Operator, read_operator
 from rbfjax._host.warnings import warn

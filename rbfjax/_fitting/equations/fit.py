@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.equations.collocation import collocate
 from rbfjax._fitting.equations.conditions import Condition, in_blocks, joined, read_conditions

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from rbfjax._kernels.functionals import Functionals, symmetric
 from rbfjax._numerics.arrays import name_rows, rows_where
