@@ -1,13 +1,11 @@
 """Compressed terrain beside image codecs: error, size and speed."""
 
-import functools
 import math
 import tempfile
 from pathlib import Path
 
 import imagecodecs
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from scipy import ndimage
@@ -18,13 +16,11 @@ from benchmarks._harness import (
     ROOT,
     data_file,
     duration,
-    first_and_warm,
     in_new_process,
     once,
     peak_bytes,
     table,
 )
-from benchmarks.dense import step_seconds
 from rbfjax import terrain
 from rbfjax._files.codec.voids import fill_voids
 
@@ -164,27 +160,6 @@ def slope_errors(raster, model, original, decoded):
     return [100 * math.sqrt(2) * rms((found - truth) / metres) for found in rivals]
 
 
-def speeds(raster, model, heights):
-    cells = jnp.asarray(clear_cells(raster) + 0.37)
-    points = jnp.asarray(coordinates(raster, np.asarray(cells))[0])
-    for name, derivative, theirs in (
-        ("value", rbfjax.evaluate, bilinear),
-        ("gradient", rbfjax.gradient, jax.grad(bilinear, 1)),
-        ("Hessian", rbfjax.hessian, jax.hessian(bilinear, 1)),
-    ):
-        peer = functools.partial(jax.jit(jax.vmap(theirs, (None, 0))), jnp.asarray(heights), cells)
-        first, own = first_and_warm(functools.partial(derivative, model, points))
-        other = first_and_warm(peer)[1]
-        each = (f"{1e9 * seconds / QUERIES:.0f} ns" for seconds in (own, other))
-        yield (
-            "{:,} x {:,}".format(*heights.shape),
-            name,
-            *each,
-            f"{own / other:.1f}",
-            duration(first),
-        )
-
-
 def world(tiles=TILES[:3]):
     """Rows of kB for each 3 arc-second tile, and of GB for as many such tiles as SRTM has."""
     rasters = [terrain.read(data_file(f"dem/{name}")) for name in tiles]
@@ -202,7 +177,7 @@ def peak(name):
 
 def run(tiles=TILES) -> str:
     plot(ROOT / "docs" / "images" / "compression.png")
-    errors, slopes, costs, queries, steps = [], [], [], [], []
+    errors, slopes, costs = [], [], []
     for name in tiles:
         raster, label = terrain.read(data_file(f"dem/{name}")), name.partition(".")[0]
         size, filled = int(0.03 * 2 * raster.values.size), fill_voids(raster.values)
@@ -226,9 +201,6 @@ def run(tiles=TILES) -> str:
         held = in_new_process("benchmarks.compression", f"peak({name!r})")
         times = duration(packing), each, duration(loading)
         costs.append([label, f"{raster.values.size:,}", *times, f"{held / 1e9:.2f} GB"])
-        if label in ("N42E001", "N48W125"):
-            queries += speeds(raster, model, filled)
-            steps.append(duration(step_seconds(model, coordinates(raster, midway)[0][0], 1e-14)))
     compared = ["rbfjax", "JPEG 2000", "Ratio"]
     return "\n\n".join(
         [
@@ -255,13 +227,6 @@ def run(tiles=TILES) -> str:
             ),
             "Time to compress, the search for the size included, and to load.",
             table(["Tile", "Cells", "Compress", "A cell", "Load", "Peak memory"], costs),
-            f"Time for each of {QUERIES:,} scattered queries in float64. `map_coordinates` reads 4 "
-            "cells where rbfjax reads 64 weights; its gradient jumps at every cell, and its "
-            "Hessian has only the mixed term.",
-            table(
-                ["Cells", "Query", "rbfjax", "`map_coordinates`", "Ratio", "First call"], queries
-            ),
-            "A single-point `jax.grad` inside `lax.scan` takes {} and {} on these.".format(*steps),
         ]
     )
 

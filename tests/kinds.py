@@ -26,12 +26,18 @@ def _terrain():
         return rbfjax.load(path)
 
 
+def _grid():
+    axes = np.linspace(0, 1, 9), np.linspace(0, 1, 7) ** 2
+    return rbfjax.fit_grid(axes, wave(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)))
+
+
 KINDS = {
     "dense": lambda: rbfjax.fit(X, V),
     "local": _local,
     "hermite": lambda: rbfjax.fit_hermite(X[:8], V[:8], SLOPES[:8]),
     "spherical": lambda: rbfjax.fit_sphere((X - 0.5) * (360, 180), V),
     "terrain": _terrain,
+    "grid": _grid,
 }
 
 

@@ -151,6 +151,15 @@ def test_bad_input_under_jit_gives_nan_and_a_status():
         assert np.isnan(model.weights).all()
 
 
+def test_smoothing_that_float32_cannot_hold_under_jit_gives_a_status(float32):
+    nodes = np.arange(1000.0)
+    values = 1000 + 100 * np.sin(nodes / 200)
+    fitted = jax.jit(lambda smoothing: fit_grid(nodes, values, smoothing=smoothing))
+    expected = fit_grid(nodes, values, smoothing=1e8).weights
+    np.testing.assert_allclose(fitted(1e8).weights, expected, atol=0.1)
+    assert fitted(1e12).status == rbfjax.Status.INACCURATE
+
+
 def test_float32_keeps_map_coordinates_when_fitted_and_when_loaded(tmp_path):
     corner = np.array([500_000.3, 5_274_500.1])
     axes, path = (X + corner[0], Y + corner[1]), tmp_path / "model"

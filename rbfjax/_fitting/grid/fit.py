@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfjax._fitting.grid.checks import checked_grid, checked_smoothing
-from rbfjax._fitting.grid.line import fit_lines
+from rbfjax._fitting.grid.line import fit_lines, is_too_stiff
 from rbfjax._models.lattice.axis import Axis
 from rbfjax._models.lattice.basis import POWERS
 from rbfjax._models.lattice.spline import Spline, require_range
@@ -81,17 +81,19 @@ def fit_spline(
     weights = to_columns(array.reshape(math.prod(shape), *value_shape))
     weights = numpy.asarray(weights, float if on_host else dtype).reshape(*shape, weights.shape[1])
     is_sound = on_host or jnp.isfinite(weights).all() & ((amounts >= 0) & (amounts < np.inf)).all()
-    fitted = []
+    fitted, is_lost = [], False
     for k, nodes in enumerate(grid):
         is_ring = nodes.period is not None
         knots, is_even = nodes.knots(power, dtype)
         is_sound &= (knots[1:] > knots[:-1]).all()
+        is_lost |= not on_host and is_too_stiff(knots, power, amounts[k], dtype)
         lines = numpy.moveaxis(nodes.ascending(weights, k), k, 0)
         weights = numpy.moveaxis(fit_lines(knots, lines, power, is_ring, amounts[k]), 0, k)
         turn = nodes.period.astype(dtype) if is_ring else None
         margin = None if is_endless and not is_ring else 0.0
         fitted.append(Axis(Points.split(knots, dtype), turn, power, is_even, margin))
-    code = numpy.where(is_sound, Status.OK.value, Status.BAD_INPUT.value).astype(dtype)
+    code = numpy.where(is_lost, Status.INACCURATE.value, Status.OK.value)
+    code = numpy.where(is_sound, code, Status.BAD_INPUT.value).astype(dtype)
     if on_host:
         with np.errstate(over="ignore"):
             weights = np.array(weights, dtype, order="C")

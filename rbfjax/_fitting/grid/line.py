@@ -13,11 +13,14 @@ from rbfjax._fitting.grid.banded import Entries, folded, solve
 from rbfjax._models.lattice.basis import spline_shares
 from rbfjax._numerics.points import is_traced, library_for
 
+# Smoothing in cells times the rounding, at which a fit is off by about a thousandth of its range.
+_MOST_STIFFNESS = 1e3
+
 
 def fit_lines(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any) -> Any:
     """Values (nodes, ...) as the weights of B-splines along their first axis."""
     # Counted in cells, the systems are the same in any unit.
-    step = (knots[-1] - knots[0]) / (len(knots) - 1)
+    step = _step(knots)
     knots = (knots - knots[0]) / step
     lines = values.reshape(len(values), math.prod(values.shape[1:]))
     if is_traced(smoothing) or smoothing:
@@ -26,6 +29,18 @@ def fit_lines(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any
         lines = _smoothed(knots.astype(dtype), lines, power, is_ring, amount)
     weights = _weights(knots, lines, power, is_ring)
     return weights.reshape(len(weights), *values.shape[1:])
+
+
+def is_too_stiff(knots: Any, power: int, smoothing: Any, dtype: np.dtype) -> Any:
+    """Whether elimination in `dtype` would lose this much smoothing to rounding."""
+    # Smoothing that reaches further than the line is long adds nothing to the loss.
+    most = _MOST_STIFFNESS / float(np.finfo(dtype).eps)
+    step = _step(knots).astype(dtype)
+    return float(len(knots)) ** (power + 1) > most and smoothing.astype(dtype) > most * step**power
+
+
+def _step(knots: Any) -> Any:
+    return (knots[-1] - knots[0]) / (len(knots) - 1)
 
 
 def _weights(knots: Any, values: Any, power: int, is_ring: bool) -> Any:

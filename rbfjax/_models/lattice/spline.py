@@ -87,18 +87,19 @@ class Spline(Model):
         strides = [math.prod(shape[k + 1 :]) for k in range(self.dimension)]
         size = (power + 1) ** self.dimension
         streamed = is_streamed(size, reversible)
+        in_blocks = not (streamed and all(axis.is_uniform for axis in self.axes))
 
         def jet(queries: Points) -> Jet:
             places = [axis.locate(queries.at(np.s_[:, k])) for k, axis in enumerate(self.axes)]
             cells, insides, shares = zip(*places, strict=True)
             starts = functools.reduce(operator.add, map(operator.mul, cells, strides))
             weights = self.weights.reshape(math.prod(shape), columns)
-            sums = Windows(weights, starts, strides, shares, power + 1).jet(order, streamed)
+            sums = Windows(weights, starts, strides, shares, power + 1, in_blocks).jet(
+                order, streamed
+            )
             return only_where(functools.reduce(operator.and_, insides), sums)
 
-        if streamed and all(axis.is_uniform for axis in self.axes):
-            return jet(queries)
-        return map_blocks(jet, queries, 2 * size * columns)
+        return map_blocks(jet, queries, 2 * size * columns) if in_blocks else jet(queries)
 
 
 def require_range(*arrays: Array | np.ndarray) -> None:

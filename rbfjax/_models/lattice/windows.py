@@ -43,6 +43,7 @@ class Windows:
     strides: Sequence[int | Array | np.ndarray]  # from node to node along each axis; the last is 1
     shares: Sequence[Shares]
     width: int
+    is_block: bool = False  # of more queries, whose results will be stacked
 
     def jet(self, order: int, streamed: bool, axes: Sequence[int] | None = None) -> Jet:
         """`axes` gives the axis of each coordinate, if they come in another order."""
@@ -80,7 +81,7 @@ class Windows:
         return lambda partials: [excess(p) if any(p) else level + excess(p) for p in partials]
 
     def _streamed(self, partials: list[_Orders]) -> list[Array]:
-        if not any(partials[0]):
+        if not (any(partials[0]) or self.is_block):
             return self._in_one_loop(partials)
         return by_platform(
             cpu=lambda: [
