@@ -20,6 +20,7 @@ TOPICS = (
     "choosing",
     "training",
     "equations",
+    "grids",
     "compression",
 )
 PACKAGES = (

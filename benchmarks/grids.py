@@ -129,6 +129,6 @@ def run() -> str:
     method = (
         f"Time for each of {QUERIES:,} random queries on a 1201 x 1201 tile, in float64 and under "
         '`jit`. The peer is interpax\'s `Interpolator2D(method="cubic2")`. The last column is a '
-        "whole call of `jit(grad(...))` at one point."
+        "whole call of `jit(grad(...))` at one point. SciPy is timed on a tenth of the queries."
     )
     return "\n\n".join(["## Whole grids", method, queries, fits, " ".join(notes)])

@@ -19,7 +19,7 @@ def filled(heights: np.ndarray) -> np.ndarray:
 
     Voids that are too large for that take the spline in tension of compressed terrain.
     """
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
 
     voids = np.isnan(heights)
     if voids.all():
@@ -44,7 +44,7 @@ def filled(heights: np.ndarray) -> np.ndarray:
 
 
 def _suits_a_fit(rim: np.ndarray, hole: np.ndarray) -> bool:
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
 
     if rim.sum() > _MOST_RIM_CELLS or rim.sum() * hole.sum() > _MOST_PAIRS:
         return False

@@ -16,7 +16,7 @@ _NEIGHBOURS = {
 
 def find_sea(heights: np.ndarray, voids: np.ndarray) -> tuple[float, np.ndarray] | None:
     """The level and the cells of the sea, or else of the commonest flat level, if there is one."""
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
 
     flat = ndimage.minimum_filter(heights, _CORE) == ndimage.maximum_filter(heights, _CORE)
     levels, counts = np.unique(heights[flat & ~voids], return_counts=True)

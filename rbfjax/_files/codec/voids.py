@@ -10,7 +10,7 @@ _DEPTH = 16
 
 def fill_voids(values: np.ndarray) -> np.ndarray:
     """A copy of the grid, of which some cell must be known, with every NaN replaced."""
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
 
     voids = np.isnan(values)
     if not voids.any():
@@ -25,7 +25,7 @@ def fill_voids(values: np.ndarray) -> np.ndarray:
 
 def _refine(heights: np.ndarray, voids: np.ndarray, tension: float) -> None:
     """Settle the voids' broad shape on a coarser grid, then their detail on this one."""
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
 
     deep = _blocks(voids).min(axis=(1, 3))
     if deep.any():
@@ -44,7 +44,7 @@ def _blocks(grid: np.ndarray) -> np.ndarray:
 
 def _relax(heights: np.ndarray, voids: np.ndarray, tension: float) -> None:
     """Lower the energy of bending and stretching, by conjugate gradients on the voids alone."""
-    from scipy import ndimage
+    import scipy.ndimage as ndimage
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import LinearOperator, cg
 

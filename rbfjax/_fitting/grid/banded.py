@@ -1,14 +1,14 @@
 """Linear systems that couple only neighbours along a line or round a ring, in linear time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import library_for
+from rbfjax._numerics.points import EitherArray, library_for
 
 _MANY_COLUMNS = 200
 
@@ -18,7 +18,7 @@ class Entries(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    values: Any
+    values: EitherArray
 
 
 def folded(places: np.ndarray, length: int) -> np.ndarray:
@@ -26,7 +26,9 @@ def folded(places: np.ndarray, length: int) -> np.ndarray:
     return np.minimum(places % length, length - 0.25 - places % length)
 
 
-def solve(parts: Sequence[Entries], right: Any, places: np.ndarray | None = None) -> Any:
+def solve(
+    parts: Sequence[Entries], right: EitherArray, places: np.ndarray | None = None
+) -> EitherArray:
     """The solution (n, columns) of a system that is banded once sorted by `places` (n,).
 
     NumPy arrays are solved on the host, and `right` may be overwritten.
@@ -47,7 +49,7 @@ def solve(parts: Sequence[Entries], right: Any, places: np.ndarray | None = None
         return solve([Entries(ranks[rows], ranks[columns], values)], right[order])[ranks]
     reach, count = max(1, int(np.abs(rows - columns).max())), len(right)
     slots, shape = rows * (2 * reach + 1) + reach + columns - rows, (count, 2 * reach + 1)
-    bands: Any
+    bands: EitherArray
     if numpy is np:
         bands = np.bincount(slots, values, shape[0] * shape[1]).reshape(shape)
     else:

@@ -5,19 +5,20 @@ and has no value of its own.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from rbfjax._fitting.grid.banded import Entries, folded, solve
 from rbfjax._models.lattice.basis import spline_shares
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 
 # Smoothing in cells times the rounding, at which a fit is off by about a thousandth of its range.
 _MOST_STIFFNESS = 1e3
 
 
-def fit_lines(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any) -> Any:
+def fit_lines(
+    knots: EitherArray, values: EitherArray, power: int, is_ring: bool, smoothing: EitherArray
+) -> EitherArray:
     """Values (nodes, ...) as the weights of B-splines along their first axis."""
     # Counted in cells, the systems are the same in any unit.
     step = _step(knots)
@@ -31,7 +32,9 @@ def fit_lines(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any
     return weights.reshape(len(weights), *values.shape[1:])
 
 
-def is_too_stiff(knots: Any, power: int, smoothing: Any, dtype: np.dtype) -> Any:
+def is_too_stiff(
+    knots: EitherArray, power: int, smoothing: EitherArray, dtype: np.dtype
+) -> EitherArray:
     """Whether elimination in `dtype` would lose this much smoothing to rounding."""
     # Smoothing that reaches further than the line is long adds nothing to the loss.
     most = _MOST_STIFFNESS / float(np.finfo(dtype).eps)
@@ -39,11 +42,11 @@ def is_too_stiff(knots: Any, power: int, smoothing: Any, dtype: np.dtype) -> Any
     return float(len(knots)) ** (power + 1) > most and smoothing.astype(dtype) > most * step**power
 
 
-def _step(knots: Any) -> Any:
+def _step(knots: EitherArray) -> EitherArray:
     return (knots[-1] - knots[0]) / (len(knots) - 1)
 
 
-def _weights(knots: Any, values: Any, power: int, is_ring: bool) -> Any:
+def _weights(knots: EitherArray, values: EitherArray, power: int, is_ring: bool) -> EitherArray:
     """The weights of the B-splines that pass through `values` (nodes, lines)."""
     count, half = len(values), power // 2
     nodes, taps = np.arange(count)[:, None], np.arange(power)[None]
@@ -67,7 +70,9 @@ def _weights(knots: Any, values: Any, power: int, is_ring: bool) -> Any:
     return solve(system, numpy.pad(values, ((half, half), (0, 0))))
 
 
-def _smoothed(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any) -> Any:
+def _smoothed(
+    knots: EitherArray, values: EitherArray, power: int, is_ring: bool, smoothing: EitherArray
+) -> EitherArray:
     """The values (nodes, lines) of the fit that has `smoothing` on its kernel matrix's diagonal.
 
     That fit trades its misfit against the square of its m-th derivative, which is a spline too.
@@ -98,20 +103,20 @@ def _smoothed(knots: Any, values: Any, power: int, is_ring: bool, smoothing: Any
     return solve(system, right, folded(places, count) if is_ring else places)[:count] + level
 
 
-def _at_nodes(knots: Any, power: int, nodes: np.ndarray, order: int) -> Any:
+def _at_nodes(knots: EitherArray, power: int, nodes: np.ndarray, order: int) -> EitherArray:
     """A derivative (nodes, power) of the B-splines that are not zero at each node."""
     gaps = [knots[nodes + k] - knots[nodes + power] for k in range(1, 2 * power + 1)]
     return library_for(knots).stack(spline_shares(gaps, order)[:-1], axis=1)
 
 
-def _differences(nodes: Any) -> Any:
+def _differences(nodes: EitherArray) -> EitherArray:
     """From values at m + 1 nodes to the integral of their B-spline times the m-th derivative."""
     m = nodes.shape[1] - 1
     gaps = nodes[:, :, None] - nodes[:, None, :] + np.eye(m + 1, dtype=nodes.dtype)[None]
     return math.factorial(m - 1) * (nodes[:, -1:] - nodes[:, :1]) / gaps.prod(axis=2)
 
 
-def _overlaps(knots: Any, power: int) -> list[Entries]:
+def _overlaps(knots: EitherArray, power: int) -> list[Entries]:
     """Cell by cell, the integrals of products of B-splines that span m cells."""
     degree = power // 2
     cells = np.arange(len(knots) - 2 * power - 1)
@@ -119,7 +124,7 @@ def _overlaps(knots: Any, power: int) -> list[Entries]:
     width = knots[power + cells + 1] - left
     if not degree:
         return [Entries(cells, cells, width)]
-    products: Any = 0
+    products: EitherArray = 0
     for place, weight in np.transpose(np.polynomial.legendre.leggauss(degree + 1)).tolist():
         gaps = [
             knots[power + cells + k] - left - width * (place + 1) / 2

@@ -1,26 +1,26 @@
 """From the nodes that a user gives along an axis to knots."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 
 
 class Nodes(NamedTuple):
     """One axis of a grid, as given."""
 
-    places: Any  # (n,)
-    period: Any
+    places: EitherArray  # (n,)
+    period: EitherArray
 
-    def ascending(self, array: Any, axis: int = 0) -> Any:
+    def ascending(self, array: EitherArray, axis: int = 0) -> EitherArray:
         """`array`, turned along `axis` if the nodes descend."""
         numpy, descends = library_for(self.places, array), self.places[0] > self.places[-1]
         if is_traced(descends):
             return numpy.where(descends, numpy.flip(array, axis), array)
         return numpy.flip(array, axis) if descends else array
 
-    def knots(self, power: int, dtype: np.dtype) -> tuple[Any, bool]:
+    def knots(self, power: int, dtype: np.dtype) -> tuple[EitherArray, bool]:
         """The nodes in ascending order with `power` more at each end, and whether they are even.
 
         On a ring the first node comes again as the last. `dtype` is the model's precision.

@@ -6,23 +6,24 @@ Along one axis they span the same functions as the kernel does, at a cost that d
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from rbfjax._numerics.points import EitherArray
 
 POWERS = {"linear": 1, "cubic": 3, "quintic": 5}
 
 
-def spline_shares(gaps: Sequence[Any], order: int) -> list[Any]:
+def spline_shares(gaps: Sequence[EitherArray], order: int) -> list[EitherArray]:
     """A derivative (n,) of each of the k + 1 splines at some points, by de Boor's recurrence.
 
     `gaps` are the offsets (n,) from the points to the k knots behind them and the k ahead.
     """
     power = len(gaps) // 2
-    shares: list[Any] = [float(order <= power)]
+    shares: list[EitherArray] = [float(order <= power)]
     for degree in range(1, power + 1):
         is_derivative = degree > power - order
-        raised: list[Any] = [0]
+        raised: list[EitherArray] = [0]
         for k, share in enumerate(shares):
             behind, ahead = gaps[power + k - degree], gaps[power + k]
             part = share / (ahead - behind)
