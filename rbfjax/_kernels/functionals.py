@@ -18,10 +18,20 @@ from jax import Array
 from rbfjax._kernels.pairs import Offsets, offsets_between, squared_lengths
 from rbfjax._kernels.polynomial import exponents, monomials
 from rbfjax._kernels.radial import KERNELS, Kernel, KernelLike, Profile, find_kernel, slope_of
-from rbfjax._numerics.points import HIGHEST, Points, constant, library_for, stretch, with_rank
+from rbfjax._numerics.points import (
+    HIGHEST,
+    EitherArray,
+    Points,
+    constant,
+    library_for,
+    stretch,
+    with_rank,
+)
 
 # Entry k weighs the derivatives of order k. It is symmetric in its k axes of length d.
-Tensors = Sequence[Array]
+Tensors = Sequence[EitherArray]
+# By the axes left to share and by the derivatives of g that they bring.
+_Terms = dict[tuple[int, int], EitherArray]
 
 # Up to here sums over axes are written out, which lets the compiler fuse them.
 _MOST_UNROLLED_AXES = 4
@@ -47,7 +57,7 @@ class Functionals(NamedTuple):
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), self)
 
 
-def symmetric(tensor: Array, order: int) -> Array:
+def symmetric(tensor: EitherArray, order: int) -> EitherArray:
     """The mean over the ways to arrange its last `order` axes."""
     for last in range(2, order + 1):
         tensor = sum(tensor.swapaxes(-last, -axis) for axis in range(1, last + 1)) / last
@@ -109,7 +119,7 @@ def scaled_offsets(
 
 def on_kernel(
     kernel: Kernel, offsets: Offsets, left: Tensors | None, right: Tensors | None
-) -> Array:
+) -> EitherArray:
     """Functionals applied to g(|x - y|²) by x and by y, where None takes the value.
 
     The offsets are x - y. After its axes of length d, each tensor broadcasts against an offset.
@@ -120,7 +130,7 @@ def on_kernel(
     if len(offsets) > _MOST_UNROLLED_AXES:
         offsets = library_for(s2).asarray(offsets)
     by_x, by_y = _expand(left, offsets, 2), _expand(right, offsets, -2)
-    factors: dict[int, Array | float] = defaultdict(float)
+    factors: dict[int, EitherArray] = defaultdict(float)
     for (shared, taken), first in by_x.items():
         for (rank, more), second in by_y.items():
             if rank == shared:
@@ -132,11 +142,11 @@ def on_kernel(
     )
 
 
-def _expand(tensors: Tensors | None, offsets: Offsets, step: int) -> dict[tuple[int, int], Array]:
-    """One end's terms, by the axes left to share and by the derivatives of g that they bring."""
+def _expand(tensors: Tensors | None, offsets: Offsets, step: int) -> _Terms:
+    """One end's terms, where `step` is the factor of z·u."""
     if tensors is None:
         return {(0, 0): np.ones((), offsets[0].dtype)}
-    terms: dict[tuple[int, int], Array] = defaultdict(float)
+    terms: _Terms = defaultdict(float)
     for order, traced in enumerate(tensors):
         for traces in range(order // 2 + 1):
             term = traced = traced.trace() if traces else traced
@@ -147,7 +157,7 @@ def _expand(tensors: Tensors | None, offsets: Offsets, step: int) -> dict[tuple[
     return terms
 
 
-def _along(tensor: Array, offsets: Offsets) -> Array:
+def _along(tensor: EitherArray, offsets: Offsets) -> EitherArray:
     """The first axis of a tensor, summed against the offsets."""
     if len(offsets) > _MOST_UNROLLED_AXES:
         return _einsum("i...,i...->...", tensor, offsets)

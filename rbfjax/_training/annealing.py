@@ -1,7 +1,7 @@
 """The default for large problems: Adam on minibatches, cooled, and helped out of poor minima."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from rbfjax._training.linear import LINEAR
 from rbfjax._training.loop import choose
 from rbfjax._training.samples import Loss, Samples
 from rbfjax._training.slopes import loss_and_slopes
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation, ScaleByAdamState
 
 # The peak learning rates: in spacings, in the logarithm, and the last two in the data's spread.
 _RATES = {"centers": 0.05, "epsilon": 0.04, "weights": 0.1, "polynomial": 0.01}
@@ -40,7 +43,7 @@ _NARROWING = 3.0
 class Annealing:
     frame: Frame
     parameters: Parameters
-    moments: Any
+    moments: "ScaleByAdamState"
     steps: Array
     # The bound on the parameter of epsilon that keeps a basis function wider than one sample.
     narrowest: Array
@@ -71,9 +74,10 @@ class Annealing:
         value, slope, misses = loss_and_slopes(frame, self.parameters, batch, self.loss)
         directions, moments = _adam().update(slope, self.moments)
 
-        done = (count / self.steps).astype(value.dtype)
-        heat = jnp.clip((done + 1 / self.steps) / _WARM_UP, 0, 1 - done).astype(value.dtype)
-        heat *= jnp.sqrt(jnp.minimum(1, self.steps / _STEPS_FOR_FULL_RATES)).astype(value.dtype)
+        steps = self.steps.astype(value.dtype)
+        done = count.astype(value.dtype) / steps
+        heat = jnp.clip((done + 1 / steps) / _WARM_UP, 0, 1 - done)
+        heat *= jnp.sqrt(jnp.minimum(1, steps / _STEPS_FOR_FULL_RATES))
         spread = frame.spread / frame.unit
         sizes = {
             "centers": frame.spacing / frame.stride,
@@ -87,7 +91,7 @@ class Annealing:
             name: part - heat * _RATES[name] * sizes.get(name, 1) * directions[name]
             for name, part in self.parameters.items()
         }
-        if has_bumps and _can_relocate(parameters):
+        if has_bumps and misses is not None and _can_relocate(parameters):
             is_due = (count % _PERIOD == 0) & (_SEASON[0] < done) & (done < _SEASON[1])
             parameters = lax.cond(
                 is_due,
@@ -99,7 +103,7 @@ class Annealing:
         return replace(self, parameters=parameters, moments=moments), value * frame.spread**2
 
 
-def _adam() -> Any:
+def _adam() -> "GradientTransformation":
     import optax
 
     return optax.scale_by_adam(b2=0.99, eps=1e-12)
@@ -123,7 +127,7 @@ def _narrowed(frame: Frame, times: float) -> Array:
 
 
 def _relocated(
-    frame: Frame, parameters: Parameters, activity: Array, batch: Samples, misses: Any
+    frame: Frame, parameters: Parameters, activity: Array, batch: Samples, misses: Array
 ) -> Parameters:
     """Move the centres that do least to the samples that are missed most.
 

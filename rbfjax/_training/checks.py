@@ -1,7 +1,8 @@
 """Checking the options of training."""
 
 import operator
-from typing import Any
+from contextlib import suppress
+from typing import SupportsIndex
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from rbfjax._models.dense import Dense
 PARTS = ("centers", "epsilon", "weights", "polynomial")
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, Dense):
         raise ValueError(
             f"a {type(model).__name__} cannot be trained; start from rbfjax.from_weights, "
@@ -22,10 +23,11 @@ def check_model(model: Any) -> None:
         raise ValueError("this is a batch of models; train them one by one")
 
 
-def check_trainable(model: Dense, trainable: Any) -> tuple[str, ...]:
+def check_trainable(model: Dense, trainable: object) -> tuple[str, ...]:
     """The parts that are named and that the model has, in a fixed order."""
-    is_many = isinstance(trainable, tuple | list | set | frozenset)
-    names = list(trainable) if is_many else [trainable]
+    names = (
+        list(trainable) if isinstance(trainable, tuple | list | set | frozenset) else [trainable]
+    )
     for name in names:
         if not (isinstance(name, str) and name in PARTS):
             raise ValueError(f"trainable names {name!r}; choose from {', '.join(map(repr, PARTS))}")
@@ -37,13 +39,15 @@ def check_trainable(model: Dense, trainable: Any) -> tuple[str, ...]:
     return tuple(name for name in held if name in names)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value < 2**31 - 1:
-        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
-    return operator.index(value)
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, SupportsIndex) and not isinstance(value, bool):
+        with suppress(TypeError):  # An array offers to be an index, whatever it holds.
+            if least <= (count := operator.index(value)) < 2**31 - 1:
+                return count
+    raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
 
 
-def check_key(key: Any) -> Array:
+def check_key(key: object) -> Array:
     if isinstance(key, int | np.integer):
         return jax.random.key(key)
     if isinstance(key, jax.Array) and key.dtype == np.uint32 and key.shape == (2,):

@@ -1,8 +1,7 @@
 """One pure step of any optax optimizer."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 from jax import Array, lax
@@ -13,8 +12,12 @@ from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import Points
 from rbfjax._training.checks import PARTS, check_model, check_trainable
 from rbfjax._training.frame import Frame, Parameters, model_of, survey
+from rbfjax._training.optax_calls import looks_ahead, offsets_for, update
 from rbfjax._training.samples import Loss, Samples, gather
 from rbfjax._training.slopes import loss_and_slopes, scaled_loss
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
 
 
 @jax.tree_util.register_dataclass
@@ -24,20 +27,28 @@ class Descent:
 
     frame: Frame
     parameters: Parameters
-    memory: Any
-    optimizer: Any = field(metadata={"static": True})
+    memory: "OptState"
+    optimizer: "GradientTransformation" = field(metadata={"static": True})
     loss: Loss | None = field(metadata={"static": True})
+    offsets: Parameters | None = None  # The optimizer sees the parameters with these added.
+    slow: Parameters | None = None  # For lookahead.
 
     is_settled = False
 
     @classmethod
-    def start(cls, frame: Frame, parameters: Parameters, optimizer: Any, loss: Loss | None) -> Self:
+    def start(
+        cls,
+        frame: Frame,
+        parameters: Parameters,
+        optimizer: "GradientTransformation",
+        loss: Loss | None,
+    ) -> Self:
         if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
             raise ValueError(
                 f"optimizer must be an optax optimizer such as optax.adam(0.01), not {optimizer!r}"
             )
-        memory = optimizer.init(parameters)
-        return cls(frame, parameters, _typed_like(memory, memory), optimizer, loss)
+        memory, offsets, slow = _begin(parameters, optimizer=optimizer)
+        return cls(frame, parameters, memory, optimizer, loss, offsets, slow)
 
     @property
     def model(self) -> Dense:
@@ -46,17 +57,44 @@ class Descent:
     def step(self, batch: Samples) -> tuple[Self, Array]:
         import optax
 
+        def objective(seen: Parameters) -> Array:
+            return scaled_loss(self.frame, _shifted(seen, self.offsets, -1), batch, self.loss)
+
         value, slope, _ = loss_and_slopes(self.frame, self.parameters, batch, self.loss)
-        objective = partial(scaled_loss, self.frame, samples=batch, loss=self.loss)
-        updates, memory = optax.with_extra_args_support(self.optimizer).update(
-            slope, self.memory, self.parameters, value=value, grad=slope, value_fn=objective
+        seen, slow = _shifted(self.parameters, self.offsets, 1), self.slow
+        shown = seen if slow is None else optax.LookaheadParams(seen, slow)
+        updates, memory = update(self.optimizer, self.memory, shown, value, slope, objective)
+        if slow is not None:
+            updates, slow = updates.fast, optax.apply_updates(slow, updates.slow)
+        parameters = optax.apply_updates(self.parameters, updates)
+        stepped = replace(
+            self, parameters=parameters, memory=_typed_like(memory, self.memory), slow=slow
         )
-        parameters: Any = optax.apply_updates(self.parameters, updates)
-        memory = _typed_like(memory, self.memory)
-        return replace(self, parameters=parameters, memory=memory), value * self.frame.spread**2
+        return stepped, value * self.frame.spread**2
 
 
-def _typed_like(tree: Any, pattern: Any) -> Any:
+@tuned_jit("optimizer")
+def _begin(
+    parameters: Parameters, optimizer: "GradientTransformation"
+) -> tuple["OptState", Parameters | None, Parameters | None]:
+    import optax
+
+    if looks_ahead(optimizer, parameters):
+        offsets, slow = None, parameters
+        memory = optimizer.init(optax.LookaheadParams.init_synced(parameters))
+    else:
+        offsets, slow = offsets_for(optimizer, parameters), None
+        memory = optimizer.init(_shifted(parameters, offsets, 1))
+    return _typed_like(memory, memory), offsets, slow
+
+
+def _shifted(parameters: Parameters, offsets: Parameters | None, sign: int) -> Parameters:
+    if offsets is None:
+        return parameters
+    return {name: part + sign * offsets[name] for name, part in parameters.items()}
+
+
+def _typed_like(tree: "OptState", pattern: "OptState") -> "OptState":
     """A state whose types drift, if only from weak to strong, would be compiled for again."""
     return jax.tree.map(
         lambda leaf, like: (
@@ -74,7 +112,7 @@ def train_state(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    optimizer: Any,
+    optimizer: "GradientTransformation",
     trainable: str | tuple[str, ...] = PARTS,
     loss: Loss | None = None,
 ) -> Descent:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,26 +45,26 @@ class Frame(NamedTuple):
 
     def model(self, parameters: Parameters) -> Dense:
         """The model in the user's units. Frozen parts are the very arrays that came in."""
-        anchor = self.anchor
-        changes: dict[str, Any] = {}
+        model = anchor = self.anchor
 
         def shaped(columns: Array) -> Array:
             return from_columns(columns, anchor.output_shape, anchor.dtype.kind == "c")
 
         if "centers" in parameters:
             moves = stretch(self.stride * parameters["centers"], anchor.scale)
-            changes["centers"], changes["residue"] = _moved(anchor, moves)
+            centers, residue = _moved(anchor, moves)
+            model = replace(model, centers=centers, residue=residue)
         if "epsilon" in parameters:
             ratio = jnp.exp(jnp.clip(parameters["epsilon"], -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
-            changes["epsilon"] = anchor.epsilon * ratio
+            model = replace(model, epsilon=anchor.epsilon * ratio)
         if "weights" in parameters:
-            changes["weights"] = shaped(self.unit / self.peak * parameters["weights"])
+            model = replace(model, weights=shaped(self.unit / self.peak * parameters["weights"]))
         if "polynomial" in parameters:
             own = (self.unit * parameters["polynomial"]).at[0].add(self.level)
             linear = _scale_matrix(anchor) / self.half_width[:, None]
             constant = (_origin(anchor) - self.middle) / self.half_width
-            changes["tail"] = shaped(substitute(own, linear, constant))
-        return replace(anchor, **changes)
+            model = replace(model, tail=shaped(substitute(own, linear, constant)))
+        return model
 
     def start(self, trainable: tuple[str, ...]) -> Parameters:
         """The parameters of the starting model."""
@@ -81,7 +81,7 @@ class Frame(NamedTuple):
 
     def terms(self, points: Points) -> Array:
         """The monomials (n, terms) that the polynomial's parameters multiply."""
-        return monomials(points.minus(self.middle) / self.half_width, self.anchor.degree)
+        return monomials(points.minus(self.middle) / self.half_width[None], self.anchor.degree)
 
 
 @tuned_jit()
@@ -102,7 +102,7 @@ def tail_values(model: Dense, points: Points) -> Array:
     return matmul(monomials(centred, model.degree), to_columns(model.tail))
 
 
-def is_far(points: Any, origin: Any = 0.0) -> bool:
+def is_far(points: Array, origin: Array | float = 0.0) -> bool:
     """Whether concrete points lie so far from `origin` that offsets from it lose digits."""
     if is_traced(points, origin):
         return False
@@ -173,7 +173,7 @@ def _survey(
         wanted = jnp.minimum(wanted, jnp.sqrt(mean_square(misses, some)))
         if "polynomial" in trainable:
             level = samples.mean(values)
-        values = values - level if "polynomial" in trainable else beyond_tail
+        values = values - level[None] if "polynomial" in trainable else beyond_tail
     spread = jnp.sqrt(mean_square(values, samples))
     unit = _or_one(jnp.maximum(spread, wanted))
     spread = jnp.where(spread > 0, spread, unit)

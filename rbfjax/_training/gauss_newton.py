@@ -77,7 +77,7 @@ class GaussNewton(NamedTuple):
         is_better = (gain > 0) & jnp.isfinite(new.triangle).all()
         # Nielsen's rule: relax the damping as far as the local model proved right.
         relief = jnp.clip(1 - (2 * gain / promised - 1) ** 3, 1 / 3, 2)
-        damping = self.damping * jnp.where(is_better, relief, 2.0 + self.idle)
+        damping = self.damping * jnp.where(is_better, relief, 2 + self.idle.astype(relief.dtype))
         first = 1e-2 * (new.triangle[:, :-1] ** 2).sum(0).max()
         damping = jnp.where(jnp.isinf(old.cost), first, damping)
         is_lowest = new.loss < self.loss
@@ -124,7 +124,7 @@ def _jacobian(frame: Frame, parameters: Parameters, samples: Samples) -> Array:
             return basis_functions(frame.model({**parameters, name: part}), samples.points)
 
         along = jnp.broadcast_to(direction, parameters[name].shape)
-        return jax.jvp(basis, (parameters[name],), (along,))[1][:, None] * weights
+        return jax.jvp(basis, (parameters[name],), (along,))[1][:, None] * weights[None]
 
     blocks = []
     if "centers" in parameters:
@@ -188,6 +188,6 @@ def _triangle(matrix: Array) -> Array:
         products = matmul(columns, pivot)
         inverse = jnp.where(products[index] > 0, lax.rsqrt(products[index]), 0)
         row = jnp.where(jnp.arange(width) >= index, products * inverse, 0)
-        return columns - row[:, None] * (pivot * inverse), row
+        return columns - row[:, None] * (pivot * inverse)[None], row
 
     return lax.scan(eliminate, matrix.T, jnp.arange(width))[1]

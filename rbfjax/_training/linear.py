@@ -50,7 +50,7 @@ def linear_system(
         values -= matmul(basis, to_columns(model.weights))
     if "polynomial" in parameters:
         blocks.append(frame.terms(points))
-        values -= frame.level
+        values -= frame.level[None]
     else:
         values -= tail_values(model, points)
     return jnp.concatenate(blocks, axis=1), values / frame.unit

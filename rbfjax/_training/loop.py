@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from rbfjax._host.progress import is_watched, progress_bar, reached
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._training.frame import Parameters
+from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.samples import Loss, Samples, draw, measure
+
+Tree = TypeVar("Tree")
 
 # The loop comes back to the host about this often, to show progress and to heed Ctrl-C.
 _SECONDS_A_LAP, _MOST_STEPS_A_LAP = 0.25, 512
@@ -45,13 +47,13 @@ class Plan:
     samples: Samples
     validation: Samples | None
     key: Array
-    steps: Any
-    patience: Any
+    steps: Array | np.int32
+    patience: Array | np.int32
     batch_size: int = field(metadata={"static": True})
     loss: Loss | None = field(metadata={"static": True})
-    sharding: Any = field(metadata={"static": True})
+    sharding: jax.NamedSharding | None = field(metadata={"static": True})
 
-    def batch(self, step: Array) -> Samples:
+    def batch(self, step: Array | np.int32) -> Samples:
         batch = self.samples
         if self.batch_size < batch.size:
             batch = draw(batch, self.batch_size, jax.random.fold_in(self.key, step))
@@ -60,25 +62,39 @@ class Plan:
         return batch
 
 
+class State(Protocol):
+    """An optimizer at work, as a pytree."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+    @property
+    def is_settled(self) -> Array | bool: ...
+
+    def step(self, batch: Samples, /) -> tuple[Self, Array]:
+        """The next state, and the loss of this one."""
+
+
 class _Run(NamedTuple):
-    # An optimizer's state: `.frame`, `.parameters`, `.is_settled`, and `.step(batch)`, which gives
-    # the next state and the loss of this one.
-    state: Any
-    count: Any  # Of the losses measured so far.
-    ending: Any
-    usual: Any  # The loss that divergence is judged against.
+    state: State
+    measured: Array | np.int32  # How many losses so far.
+    ending: Array | np.int32
+    usual: Array  # The loss that divergence is judged against.
     last: Parameters  # The latest whose loss is known.
     best: Parameters  # By the validation loss if there is one, and else by the training loss.
-    best_score: Any
-    best_count: Any
+    best_score: Array
+    best_step: Array | np.int32
 
 
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """One pytree or the other."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def run(state: Any, plan: Plan, progress: bool) -> Outcome:
+def run(state: State, plan: Plan, progress: bool) -> Outcome:
     """Step an optimizer's state until the run ends."""
     dtype = state.frame.unit.dtype
     zero, start = np.int32(0), state.parameters
@@ -90,10 +106,10 @@ def run(state: Any, plan: Plan, progress: bool) -> Outcome:
     history, lap = [], 1
     with progress_bar("training", show=progress and is_watched()):
         while int(now.ending) == Ending.RUNNING:
-            before, started = int(now.count), time.perf_counter()
+            before, started = int(now.measured), time.perf_counter()
             now, losses = _lap(now, plan, np.int32(lap))
-            history.append(np.asarray(losses)[: int(now.count) - before])
-            reached(int(now.count) / (int(plan.steps) + 1))
+            history.append(np.asarray(losses)[: int(now.measured) - before])
+            reached(int(now.measured) / (int(plan.steps) + 1))
             pace = _SECONDS_A_LAP / max(time.perf_counter() - started, 1e-6)
             lap = int(np.clip(lap * pace, 1, _MOST_STEPS_A_LAP))
     ending = Ending(int(now.ending))
@@ -103,14 +119,14 @@ def run(state: Any, plan: Plan, progress: bool) -> Outcome:
 
 @tuned_jit()
 def _lap(now: _Run, plan: Plan, length: Array) -> tuple[_Run, Array]:
-    first = now.count
+    first = now.measured
 
     def goes_on(carry: tuple[_Run, Array]) -> Array:
-        return (carry[0].ending == Ending.RUNNING) & (carry[0].count < first + length)
+        return (carry[0].ending == Ending.RUNNING.value) & (carry[0].measured < first + length)
 
     def advance(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
         after, loss = _advance(carry[0], plan)
-        return after, carry[1].at[carry[0].count - first].set(loss)
+        return after, carry[1].at[carry[0].measured - first].set(loss)
 
     return lax.while_loop(goes_on, advance, (now, jnp.zeros(_MOST_STEPS_A_LAP, now.usual.dtype)))
 
@@ -118,10 +134,10 @@ def _lap(now: _Run, plan: Plan, length: Array) -> tuple[_Run, Array]:
 def _advance(now: _Run, plan: Plan) -> tuple[_Run, Array]:
     """One step. A run takes one more than it was asked for, only to learn its final loss."""
     frame, parameters = now.state.frame, now.state.parameters
-    state, loss = now.state.step(plan.batch(now.count))
-    is_last = now.count >= plan.steps
+    state, loss = now.state.step(plan.batch(now.measured))
+    is_last = now.measured >= plan.steps
 
-    usual = jnp.where(now.count == 0, jnp.maximum(abs(loss), frame.spread**2), now.usual)
+    usual = jnp.where(now.measured == 0, jnp.maximum(abs(loss), frame.spread**2), now.usual)
     is_sound = jnp.isfinite(loss) & (loss / usual <= jnp.where(is_last, _FINAL_CEILING, _CEILING))
     for part in parameters.values():
         is_sound &= jnp.isfinite(part).all()
@@ -129,20 +145,20 @@ def _advance(now: _Run, plan: Plan) -> tuple[_Run, Array]:
     score, is_stale = loss, jnp.asarray(False)
     if (held_out := plan.validation) is not None:
         # Looking this seldom costs a fraction of what the steps between do.
-        is_due = (now.count % -(-held_out.size // plan.batch_size) == 0) | is_last
+        is_due = (now.measured % -(-held_out.size // plan.batch_size) == 0) | is_last
         score = lax.cond(
             is_due,
             lambda: measure(frame.model(parameters), held_out, plan.loss),
             lambda: jnp.full_like(loss, jnp.inf),
         )
-        is_stale = is_due & (now.count - now.best_count >= plan.patience)
+        is_stale = is_due & (now.measured - now.best_step >= plan.patience)
     is_best = is_sound & (score < now.best_score)
     best = choose(
-        is_best, (parameters, score, now.count), (now.best, now.best_score, now.best_count)
+        is_best, (parameters, score, now.measured), (now.best, now.best_score, now.best_step)
     )
 
     ending = jnp.select(
         [~is_sound, is_last, is_stale & ~is_best, jnp.asarray(now.state.is_settled)],
         [int(e) for e in (Ending.DIVERGED, Ending.FINISHED, Ending.STOPPED_EARLY, Ending.SETTLED)],
     ).astype(jnp.int32)
-    return _Run(state, now.count + 1, ending, usual, parameters, *best), loss
+    return _Run(state, now.measured + 1, ending, usual, parameters, *best), loss

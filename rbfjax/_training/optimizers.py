@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,9 @@ from rbfjax._training.gauss_newton import GaussNewton, count_moves
 from rbfjax._training.linear import count_unknowns, solve_linear
 from rbfjax._training.loop import Ending, Outcome, Plan, run
 from rbfjax._training.samples import Loss, Samples, measure
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 # A factorisation's work is its rows times its columns squared. These are the most that may go on
 # each Gauss-Newton step, on the solve that ends a minibatch run, and on one that is the whole run.
@@ -36,7 +39,7 @@ def choose_method(
     start: Parameters,
     count: int,
     samples: Samples,
-    optimizer: Any,
+    optimizer: "GradientTransformation | None",
     loss: Loss | None,
     batch_size: int | None,
 ) -> Method:
@@ -65,7 +68,7 @@ def _is_small(start: Parameters, count: int, samples: Samples) -> bool:
 
 
 @cache
-def _lbfgs() -> Any:
+def _lbfgs() -> "GradientTransformation":
     """One object for all calls, since a new optimizer means a new compilation."""
     import optax
 
@@ -73,7 +76,7 @@ def _lbfgs() -> Any:
 
 
 def _descend(
-    optimizer: Any, frame: Frame, start: Parameters, plan: Plan, progress: bool
+    optimizer: "GradientTransformation", frame: Frame, start: Parameters, plan: Plan, progress: bool
 ) -> Outcome:
     return run(Descent.start(frame, start, optimizer, plan.loss), plan, progress)
 

@@ -1,7 +1,5 @@
 """Where centres start."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -73,7 +71,7 @@ def _grid(extent: np.ndarray, count: int) -> np.ndarray:
     )
 
 
-def _cluster_means(points: np.ndarray, count: int, random: Any) -> np.ndarray:
+def _cluster_means(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Lloyd's rounds from k-means++ seeds. SciPy's seeding takes time quadratic in `count`."""
     from scipy.spatial import KDTree
 

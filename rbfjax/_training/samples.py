@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from rbfjax._fitting.problem import pose
 from rbfjax._models.autodiff import differentiable_jet
@@ -15,11 +16,11 @@ from rbfjax._models.dense import Dense
 from rbfjax._numerics.arrays import as_array, as_points, in_precision, name_rows, require_finite
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.labels import in_order, require_same_rows
-from rbfjax._numerics.points import Points, is_traced
+from rbfjax._numerics.points import EitherArray, Points, is_traced
 from rbfjax._numerics.sharding import layout_of
 
 # A user's loss: (model, x, y) to one number, or to an array with a row a sample.
-Loss = Callable[[Dense, Array, Array], Any]
+Loss = Callable[[Dense, Array, Array], ArrayLike]
 
 
 class Samples(NamedTuple):
@@ -31,7 +32,7 @@ class Samples(NamedTuple):
     def size(self) -> int:
         return len(self.values)
 
-    def take(self, rows: Any) -> "Samples":
+    def take(self, rows: Array | np.ndarray) -> "Samples":
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
     def mean(self, terms: Array) -> Array:
@@ -42,7 +43,12 @@ class Samples(NamedTuple):
 
 
 def gather(
-    model: Dense, x: Any, y: Any, sample_weight: Any, loss: Loss | None, missing: str = "raise"
+    model: Dense,
+    x: ArrayLike,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None,
+    loss: Loss | None,
+    missing: str = "raise",
 ) -> Samples:
     """Check the data against the model, and put it in the model's precision."""
     if not (loss is None or callable(loss)):
@@ -72,7 +78,7 @@ def gather(
     )
 
 
-def _check_importance(sample_weight: Any, count: int, rows: np.ndarray) -> Any:
+def _check_importance(sample_weight: ArrayLike, count: int, rows: np.ndarray) -> EitherArray:
     given = as_array("sample_weight", sample_weight)
     if given.shape != (count,):
         raise ValueError(f"sample_weight must have shape ({count},) like x, not {given.shape}")

@@ -1,7 +1,6 @@
 """The loss and its gradient, in units of the spread so that learning rates suit any data."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,9 @@ from rbfjax._numerics.rows import into_blocks
 from rbfjax._numerics.sharding import layout_of, on_each_shard
 from rbfjax._training.frame import Frame, Parameters, tail_values
 from rbfjax._training.samples import Loss, Samples, mean_square, measure
+
+# Points, and their values as real columns.
+_Rows = tuple[Points, Array]
 
 
 def scaled_loss(frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None) -> Array:
@@ -58,15 +60,15 @@ def _over_blocks(
     rows = samples.points, to_columns(samples.values)
     cost = max(len(model.centers), model.dimension)
 
-    def over_block(rows: Any, importance: Array) -> tuple[Array, Parameters]:
+    def over_block(rows: _Rows, importance: Array) -> tuple[Array, Parameters]:
         misses, sums = _over_block(frame, model, rows, importance)
         return misses, {name: sums[name] for name in zeros}
 
-    def absorb(totals: Parameters, block: Any) -> tuple[Parameters, Array]:
+    def absorb(totals: Parameters, block: tuple[_Rows, Array]) -> tuple[Parameters, Array]:
         misses, sums = over_block(*block)
         return jax.tree.map(jnp.add, totals, sums), misses
 
-    def run(budget: int, rows: Any, importance: Array) -> tuple[Array, Parameters]:
+    def run(budget: int, rows: _Rows, importance: Array) -> tuple[Array, Parameters]:
         size = max(1, budget // cost)
         blocks = into_blocks(rows, size), into_blocks(importance, size, mode="constant")
         totals, misses = lax.scan(absorb, zeros, blocks)
@@ -78,7 +80,7 @@ def _over_blocks(
 
 
 def _over_block(
-    frame: Frame, model: Dense, rows: tuple[Points, Array], importance: Array
+    frame: Frame, model: Dense, rows: _Rows, importance: Array
 ) -> tuple[Array, Parameters]:
     points, values = rows
     points = Points(points.rounded) if model.residue is None else points

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from rbfjax._training.loop import Ending, Outcome, Plan
 from rbfjax._training.optimizers import Method, choose_method
 from rbfjax._training.samples import Loss, Samples, gather, in_spatial_order
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 _LEAST_PATIENCE = 20
 
 
@@ -31,7 +34,7 @@ def train(
     x: ArrayLike,
     y: ArrayLike,
     trainable: str | tuple[str, ...] = PARTS,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     steps: int | None = None,
     *,
     batch_size: int | None = None,
@@ -136,20 +139,21 @@ def train(
     return model, jax.device_put(history)
 
 
-def _gather_held_out(model: Dense, validation: Any, loss: Loss | None, missing: str) -> Samples:
+def _gather_held_out(model: Dense, validation: tuple, loss: Loss | None, missing: str) -> Samples:
     if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
         raise ValueError("validation must be a tuple (x, y), or (x, y, sample_weight)")
-    x, y, sample_weight = (*validation, None)[:3]
+    x, y = validation[:2]
+    sample_weight = validation[2] if len(validation) == 3 else None
     try:
         return gather(model, x, y, sample_weight, loss, missing)
     except ValueError as error:
         raise ValueError(f"in validation, {error}") from None
 
 
-def _find_mesh(x: Any) -> Mesh | None:
+def _find_mesh(x: object) -> Mesh | None:
     """The devices of x's mesh or the one that is set, along one axis that the compiler manages."""
-    is_spread = isinstance(x, jax.Array) and layout_of(x.reshape(len(x), -1)) is not None
-    mesh = x.sharding.mesh if is_spread else jax.sharding.get_mesh()
+    layout = layout_of(x.reshape(len(x), -1)) if isinstance(x, jax.Array) else None
+    mesh = jax.sharding.get_mesh() if layout is None else layout.mesh
     return None if mesh.empty else Mesh(mesh.devices.ravel(), ("samples",))
 
 

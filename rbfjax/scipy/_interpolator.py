@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from types import GenericAlias
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._host.warnings import warn
@@ -14,7 +15,7 @@ from rbfjax._kernels.polynomial import count_terms, exponents
 from rbfjax._kernels.radial import KERNELS
 from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import EitherArray, is_traced
 from rbfjax.scipy._lenient import (
     as_double,
     checked,
@@ -46,7 +47,8 @@ class RBFInterpolator:
     [2.5]
     """
 
-    __class_getitem__: Any = classmethod(GenericAlias)  # type: ignore[arg-type]
+    def __class_getitem__(cls, item: object) -> GenericAlias:
+        return GenericAlias(cls, item)
 
     def __init__(
         self,
@@ -96,7 +98,7 @@ class RBFInterpolator:
 
             self._tree = KDTree(self.y)
 
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> np.ndarray | Array:
         points, dimension = as_double("x", x), self.y.shape[1]
         if points.ndim != 2:
             raise ValueError("`x` must be a 2-dimensional array.")
@@ -114,7 +116,7 @@ class RBFInterpolator:
         return like_input(from_columns(columns, self.d_shape, jnp.iscomplexobj(values)), x)
 
     @property
-    def d(self) -> Any:
+    def d(self) -> np.ndarray | Array:
         """The values as real columns, each imaginary part beside its real one."""
         return self._values.reshape(len(self.y), -1).copy().view(self._values.real.dtype)
 
@@ -123,7 +125,7 @@ class RBFInterpolator:
         return self._values.shape[1:]
 
     @property
-    def d_dtype(self) -> Any:
+    def d_dtype(self) -> type[np.inexact]:
         return self._values.dtype.type
 
     @property
@@ -142,7 +144,7 @@ class RBFInterpolator:
         return rebuilt
 
 
-def _epsilon(epsilon: Any, kernel: str) -> Any:
+def _epsilon(epsilon: EitherArray, kernel: str) -> Array | float:
     if epsilon is None and kernel not in _SHAPELESS:
         raise ValueError(
             f"`epsilon` must be specified if `kernel` is not one of {set(_SHAPELESS)}."
@@ -152,7 +154,7 @@ def _epsilon(epsilon: Any, kernel: str) -> Any:
     return 1.0 if epsilon is None else float(epsilon)
 
 
-def _degree(given: Any, kernel: str) -> int:
+def _degree(given: int | None, kernel: str) -> int:
     if given is None:
         return KERNELS[kernel].default_degree
     degree, least = int(given), KERNELS[kernel].default_degree

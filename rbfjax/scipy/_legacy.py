@@ -1,12 +1,14 @@
 """`scipy.interpolate.Rbf`. Its messages are kept, since ported code may match them."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from rbfjax._choosing.widths import box_width
 from rbfjax._fitting.exact import tolerance
@@ -17,7 +19,7 @@ from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
 from rbfjax._numerics.columns import from_columns, to_columns
-from rbfjax._numerics.points import is_traced, library_for, matmul, place
+from rbfjax._numerics.points import EitherArray, is_traced, library_for, matmul, place
 from rbfjax.scipy._lenient import (
     SINGULAR,
     as_double,
@@ -59,7 +61,7 @@ class Rbf:
     4.00
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: ArrayLike, **kwargs: Any) -> None:
         if len(args) < 2:
             raise ValueError("Rbf takes an array for each coordinate, and then the values.")
         self.mode = kwargs.pop("mode", "1-D")
@@ -92,13 +94,13 @@ class Rbf:
         self.nodes = like_input(checked(*self._solve(in_precision(self.di, widest_dtype()))), *args)
 
     @property
-    def A(self) -> Any:
+    def A(self) -> np.ndarray | Array:
         """The matrix of the system, (N, N)."""
         return like_input(self._function(distances_within(self.norm, self.xi.T))) - (
             np.eye(self.N) * self.smooth
         )
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: ArrayLike) -> np.ndarray | Array:
         axes = [as_double("a coordinate", axis) for axis in args]
         if len(axes) != len(self.xi):
             raise ValueError(f"Expected {len(self.xi)} arrays of coordinates, not {len(axes)}.")
@@ -114,13 +116,13 @@ class Rbf:
         is_euclidean = isinstance(self.norm, str) and self.norm.lower() in EUCLIDEAN
         return is_euclidean and isinstance(self.function, str) and not np.ndim(self.epsilon)
 
-    def _kernel(self) -> tuple[str, int, Any]:
+    def _kernel(self) -> tuple[str, int, EitherArray]:
         """Our kernel's name, its sign and its inverse width."""
-        name, sign = _FUNCTIONS[self.function]
+        name, sign = _FUNCTIONS[str(self.function)]
         has_shape = KERNELS[name].reach is not None
         return name, sign, 1 / as_double("epsilon", self.epsilon) if has_shape else np.ones(())
 
-    def _function(self, r: Any) -> Any:
+    def _function(self, r: EitherArray) -> EitherArray:
         if isinstance(self.function, str):
             name, sign, epsilon = self._kernel()
             return sign * KERNELS[name](jnp.asarray(epsilon * r) ** 2)
@@ -129,7 +131,7 @@ class Rbf:
             raise ValueError("Callable must take array and return array of the same shape")
         return result
 
-    def _solve(self, values: Any) -> tuple[Array, Array]:
+    def _solve(self, values: EitherArray) -> tuple[Array, Array]:
         if not self._is_built_in():
             return _solve_matrix(as_double("the matrix", self.A).astype(widest_dtype()), values)
         name, sign, epsilon = self._kernel()
@@ -151,9 +153,12 @@ class Rbf:
             kernel=name,
         )
 
-    def _sum(self, points: Any) -> Array:
-        def of_block(block: Any) -> Array:
-            return matmul(self._function(distances(self.norm, block, self.xi.T)), self.nodes)
+    def _sum(self, points: EitherArray) -> Array:
+        nodes = in_precision(self.nodes, widest_dtype())
+
+        def of_block(block: EitherArray) -> Array:
+            basis = self._function(distances(self.norm, block, self.xi.T))
+            return matmul(jnp.asarray(basis).astype(nodes.dtype), nodes)
 
         if is_traced(points):
             return map_blocks(of_block, points, self.xi.size)
@@ -162,11 +167,11 @@ class Rbf:
         return jnp.concatenate([of_block(block) for block in blocks])
 
 
-def _stack(axes: list[Any]) -> Any:
+def _stack(axes: list[EitherArray]) -> EitherArray:
     return library_for(*axes).stack(axes)
 
 
-def _spelled(function: Any) -> Any:
+def _spelled(function: str | Callable[..., Array]) -> str | Callable[..., Array]:
     if callable(function):
         return function
     name = _SPELLINGS.get(str(function).lower(), str(function).lower())
@@ -175,7 +180,7 @@ def _spelled(function: Any) -> Any:
     return name
 
 
-def _count_arguments(function: Any) -> int:
+def _count_arguments(function: Callable[..., Array]) -> int:
     """1 for f(r), and 2 for f(self, r)."""
     if isinstance(function, np.ufunc):
         count = function.nin
@@ -191,7 +196,7 @@ def _count_arguments(function: Any) -> int:
 def _solve_matrix(matrix: Array, values: Array) -> tuple[Array, Array]:
     system, columns = factorize(matrix, matrix[:, :0], "lu"), to_columns(values)
     weights, coefficients = system.solve(columns)
-    is_accurate = abs(system.misfit(columns, weights, coefficients)) <= tolerance(columns, -1)
-    code = jnp.where(is_accurate.all(), Status.OK, Status.INACCURATE)
-    code = jnp.where(jnp.isfinite(weights).all(), code, SINGULAR).astype(matrix.dtype)
+    is_accurate = abs(system.misfit(columns, weights, coefficients)) <= tolerance(columns, -1)[None]
+    code = jnp.where(is_accurate.all(), Status.OK.value, Status.INACCURATE.value)
+    code = jnp.where(jnp.isfinite(weights).all(), code, SINGULAR.value).astype(matrix.dtype)
     return from_columns(weights, values.shape[1:], jnp.iscomplexobj(values)), code

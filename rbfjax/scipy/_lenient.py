@@ -1,7 +1,6 @@
 """The dense solve under SciPy's rules: it takes any numbers, and refuses singular systems."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +18,12 @@ from rbfjax._models.dense import Dense
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_array, in_precision, working_dtype
 from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import is_traced, matmul
+from rbfjax._numerics.points import EitherArray, is_traced, matmul
 
 SINGULAR = Status.REPEATED
 
 
-def as_double(name: str, value: Any, allow_complex: bool = False) -> Any:
+def as_double(name: str, value: object, allow_complex: bool = False) -> EitherArray:
     """An array as SciPy reads it: at the widest precision, and with no regard for a mask."""
     value = value.data if np.ma.isMaskedArray(value) else value
     array = as_array(name, value, allow_complex=allow_complex)
@@ -35,7 +34,7 @@ def widest_dtype() -> np.dtype:
     return working_dtype(np.zeros(()))
 
 
-def like_input(result: Any, *inputs: Any) -> Any:
+def like_input(result: EitherArray, *inputs: object) -> EitherArray:
     """A NumPy array, which ported code may write to, unless JAX is in play."""
     if is_traced(result) or any(isinstance(array, jax.Array) for array in inputs):
         return jnp.asarray(result)
@@ -52,7 +51,7 @@ class LenientSetting(Setting):
         is_flat = extent <= 4 * self.precision * abs(self.origin)
         shrink = jnp.where(is_flat, 0, 1 / jnp.where(is_flat, 1, extent))
         blur = abs(self.origin * shrink).max() * self.precision / 2
-        change = orthonormalizer(centred * shrink, self.degree, blur)
+        change = orthonormalizer(centred * shrink[None], self.degree, blur)
         change *= monomials(shrink, self.degree)[:, None]
         return matmul(monomials(centred, self.degree), change), change
 
@@ -60,13 +59,15 @@ class LenientSetting(Setting):
         return jnp.asarray(True)
 
 
-def setting_of(points: Any, smoothing: Any, kernel: str, epsilon: Any, degree: int) -> Setting:
+def setting_of(
+    points: EitherArray, smoothing: EitherArray, kernel: str, epsilon: Array | float, degree: int
+) -> Setting:
     rows = np.arange(len(points))
     problem = Problem(points, None, smoothing, None, rows, kernel, degree, widest_dtype())
     return LenientSetting.of(problem, epsilon if is_traced(epsilon) else np.asarray(epsilon))
 
 
-def way_for(smoothing: Any) -> Way | None:
+def way_for(smoothing: EitherArray) -> Way | None:
     """Negative smoothing, which SciPy allows, can make any kernel indefinite."""
     return "lu" if is_traced(smoothing) or (smoothing < 0).any() else None
 
@@ -82,16 +83,18 @@ def solve(setting: Setting, values: Array, way: Way | None) -> tuple[Dense, Arra
     model, dropped = factorization.fit(values), factorization.system.dropped
     is_exact = jnp.broadcast_to(setting.smoothing == 0, len(values))
     is_same = squared_lengths(offsets_between(setting.points, setting.points)) == 0
-    has_repeats = (is_same & is_exact & is_exact[:, None]).sum() > is_exact.sum()
+    has_repeats = (is_same & is_exact[None] & is_exact[:, None]).sum() > is_exact.sum()
 
     # NaN in the data is no failure of the solve: as in SciPy, it shows in the result.
     is_finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves((setting, values))]).all()
     is_singular = has_repeats | dropped.any() | (is_finite & ~jnp.isfinite(model.weights).all())
-    code = jnp.where(is_singular, SINGULAR, jnp.where(is_finite, model.code, Status.OK))
+    code = jnp.where(is_singular, SINGULAR.value, jnp.where(is_finite, model.code, Status.OK.value))
     return replace(model, code=code.astype(model.code.dtype)), (~dropped).sum()
 
 
-def checked(result: Any, codes: Any, ranks: Any = 0, terms: int = 0) -> Any:
+def checked(
+    result: EitherArray, codes: EitherArray, ranks: Array | int = 0, terms: int = 0
+) -> EitherArray:
     """A result of solves with these statuses: raise or warn if they can be seen, or else NaN."""
     if is_traced(codes):
         return nan_if_failed(result, codes.reshape(codes.shape + (1,) * (result.ndim - codes.ndim)))

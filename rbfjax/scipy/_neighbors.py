@@ -1,7 +1,8 @@
 """SciPy's `neighbors=`: each query gets the interpolant of the points nearest to it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +15,27 @@ from rbfjax._kernels.nearest import nearest_by_measuring
 from rbfjax._kernels.system import Way
 from rbfjax._models.autodiff import differentiable_jet
 from rbfjax._models.dense import Dense
-from rbfjax._numerics.batches import compiled_in_batches, map_solves
+from rbfjax._numerics.batches import Result, compiled_in_batches, map_solves
 from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from rbfjax._numerics.neighbours import workers_for
-from rbfjax._numerics.points import Points, is_traced, library_for
+from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 from rbfjax._numerics.rows import count_rows
 from rbfjax.scipy._lenient import checked, solve
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _MOST_NEIGHBOURS_AT_ONCE = 2**22
 
 
 def interpolate_nearby(
-    setting: Setting, values: Any, tree: Any, count: int, way: Way | None, points: Any
-) -> Any:
+    setting: Setting,
+    values: EitherArray,
+    tree: "KDTree | None",
+    count: int,
+    way: Way | None,
+    points: EitherArray,
+) -> EitherArray:
     """Real columns at points (q, d), each from its `count` nearest data points."""
     is_searchable = tree is not None and not is_traced(points)
     step = max(1, _MOST_NEIGHBOURS_AT_ONCE // count) if is_searchable else len(points)
@@ -34,7 +43,7 @@ def interpolate_nearby(
     for start in range(0, len(points), step):
         chunk = points[start : start + step]
         queries = Points.split(chunk, setting.origin.dtype)
-        if is_searchable:
+        if tree is not None and is_searchable:
             found = tree.query(chunk, count, workers=workers_for(chunk))[1]
             nearest = np.sort(found.reshape(len(chunk), count))
             # Queries with the same neighbours share a solve.
@@ -51,7 +60,9 @@ def interpolate_nearby(
     return library_for(*parts).concatenate(parts)
 
 
-def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
+def _gather(
+    setting: Setting, values: EitherArray, nearest: EitherArray
+) -> tuple[Setting, EitherArray]:
     """A setting and values for each row of `nearest`, on a leading axis."""
     numpy = jnp if is_traced(setting, values, nearest) else np
     points, smoothing, values = jax.tree.map(
@@ -68,7 +79,7 @@ def _gather(setting: Setting, values: Any, nearest: Any) -> tuple[Setting, Any]:
     return settings, values
 
 
-def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
+def _in_batches(function: Callable[..., Result], static: tuple, rows: object, cost: int) -> Result:
     # Powers of four, so that few sizes are compiled and a lone query does not pay for hundreds.
     size, most = 1, 2 * CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
     while size < count_rows(rows) and 4 * size * cost <= most:
@@ -76,9 +87,9 @@ def _in_batches(function: Any, static: tuple, rows: Any, cost: int) -> Any:
     return compiled_in_batches(function, static, (), rows, size)
 
 
-def _solve_each(way: Way | None, _: Any, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:
+def _solve_each(way: Way | None, _: object, rows: tuple[Setting, Array]) -> tuple[Dense, Array]:
     return map_solves(lambda row: solve(*row, way=way), rows)
 
 
-def _evaluate_each(_: Any, rows: tuple[Dense, Points]) -> Array:
+def _evaluate_each(_: object, rows: tuple[Dense, Points]) -> Array:
     return jax.vmap(lambda model, query: differentiable_jet(0, model, query)[0])(*rows)

@@ -1,14 +1,13 @@
 """Distances by any of the norms that `Rbf` takes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rbfjax._kernels.elementary import reciprocal, root
-from rbfjax._numerics.points import is_traced
+from rbfjax._numerics.points import EitherArray, is_traced
 
 Norm = Callable[[Array, Array], Array]
 
@@ -31,7 +30,7 @@ _NORMS: dict[str, Norm] = {
 }
 
 
-def distances(norm: str | Norm, queries: Any, points: Any) -> Any:
+def distances(norm: str | Norm, queries: EitherArray, points: EitherArray) -> EitherArray:
     """(q, n), for queries (q, d) and points (n, d)."""
     if not is_traced(queries, points):
         from scipy.spatial.distance import cdist
@@ -46,7 +45,7 @@ def distances(norm: str | Norm, queries: Any, points: Any) -> Any:
     return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(queries, points)
 
 
-def distances_within(norm: str | Norm, points: Any) -> Any:
+def distances_within(norm: str | Norm, points: EitherArray) -> EitherArray:
     """(n, n): symmetric and with a diagonal of zeros, whatever the norm gives."""
     if not is_traced(points):
         from scipy.spatial.distance import pdist, squareform

@@ -57,19 +57,23 @@ def test_adcme_with_an_affine_term(either_precision):
     assert median_largest_error(cases, trainable=("weights", "polynomial")) < 5e-3
 
 
+@pytest.mark.optimised
 def test_adcme_everything_trainable(either_precision):
     assert median_largest_error(map(free_case, range(7))) < 5e-4
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kernel", ["multiquadric", "inverse_quadratic", "inverse_multiquadric"])
 def test_adcme_other_kernels(kernel):
     assert median_largest_error(free_case(seed, kernel) for seed in range(3)) < 5e-4
 
 
+@pytest.mark.optimised
 def test_adcme_with_lbfgs():
     assert median_largest_error(map(free_case, range(3)), optimizer=LBFGS, steps=2000) < 1e-2
 
 
+@pytest.mark.optimised
 def test_adcme_with_adam_and_its_history():
     start, x, y = free_case()
     model, history = rbfjax.train(start, x, y, optimizer=ADAM, steps=2000)
@@ -80,6 +84,7 @@ def test_adcme_with_adam_and_its_history():
     assert history[700] == pytest.approx(rmse(earlier(x), y) ** 2)
 
 
+@pytest.mark.optimised
 def test_default_history_falls_and_is_as_long_as_asked():
     start, x, y = free_case()
     noisy = y + 0.01 * np.random.default_rng(0).standard_normal(100)
@@ -96,7 +101,7 @@ def test_a_second_call_compiles_nothing(caplog):
         rbfjax.train(*free_case(0), steps=3, **options)
         case = free_case(1)
         with jax.log_compiles():
-            rbfjax.train(*case, steps=600, **options)
+            rbfjax.train(*case, steps=40, **options)
     assert not [line for line in caplog.messages if "ompil" in line]
 
 
@@ -151,6 +156,7 @@ def test_frozen_parts_come_back_bit_for_bit(float32, trainable, optimizer):
         assert np.array_equal(before, after) == (part not in trainable)
 
 
+@pytest.mark.optimised
 def test_float32_at_map_offsets_loses_nothing(float32):
     errors = []
     for seed in range(5):
@@ -191,6 +197,7 @@ def test_widths_stay_positive_under_any_push():
     assert ((model.epsilon > 0) & (model.epsilon < 1e-6)).all()
 
 
+@pytest.mark.optimised
 def test_validation_stops_overfitting():
     start, x, y = free_case()
     noisy = y + 0.05 * np.random.default_rng(1).standard_normal(100)
@@ -209,12 +216,35 @@ def test_minibatches_follow_the_key_and_draw_rows_evenly():
     x, y = np.arange(10.0), np.arange(10.0) ** 2
     start, still = rbfjax.from_weights([4.0], [0.0], "gaussian"), optax.sgd(0.0)
 
-    def losses(key):
-        return rbfjax.train(start, x, y, optimizer=still, steps=20_000, batch_size=7, key=key)[1]
+    def losses(key, steps=200):
+        return rbfjax.train(start, x, y, optimizer=still, steps=steps, batch_size=7, key=key)[1]
 
-    assert losses(0).mean() == pytest.approx((y**2).mean(), rel=0.01)
+    assert losses(0, 20_000).mean() == pytest.approx((y**2).mean(), rel=0.01)
     np.testing.assert_array_equal(losses(jax.random.key(1)), losses(jax.random.PRNGKey(1)))
     assert not np.array_equal(losses(0), losses(1))
+
+
+SAM = optax.adam(0.02), optax.chain(optax.contrib.normalize(), optax.sgd(1e-3))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        optax.contrib.sophia(0.005),
+        optax.contrib.sam(*SAM),
+        optax.contrib.sam(*SAM, opaque_mode=True),
+        optax.fromage(0.01),
+        optax.adafactor(0.01),
+    ],
+    ids=["lookahead", "sophia", "sam", "opaque sam", "fromage", "adafactor"],
+)
+def test_optimizers_with_ways_of_their_own_find_a_bump(optimizer):
+    x = np.linspace(0, 10, 20)
+    start = rbfjax.from_weights([5.0], [0.0], "gaussian")
+    model, _ = rbfjax.train(start, x, 3 * np.exp(-((x - 6) ** 2) / 4), optimizer=optimizer)
+    found = model.centers[0, 0], model.epsilon, model.weights[0]
+    np.testing.assert_allclose(found, [6, 0.5, 3], rtol=0.03)
 
 
 def test_a_robust_loss_ignores_outliers():
@@ -255,6 +285,7 @@ def test_rows_that_are_dropped_or_weigh_nothing_do_not_count():
     np.testing.assert_allclose(model(x), rbfjax.train(start, x, y, **options)[0](x), atol=1e-5)
 
 
+@pytest.mark.optimised
 def test_real_terrain_has_half_the_error_of_the_best_fixed_grid(float32, data_file):
     heights = rbfjax.terrain.read(data_file("dem/N43E006.hgt.zip")).values[400:528, 600:728]
     heights, fixed = np.asarray(heights, float), []
@@ -314,6 +345,7 @@ def test_a_batch_is_sharded_over_devices():
         ({"trainable": ("centres",)}, "trainable names 'centres'; choose from 'centers'"),
         ({"trainable": ()}, "nothing to train"),
         ({"optimizer": optax.adam}, "optimizer must be an optax optimizer"),
+        ({"optimizer": optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)}, "cannot take a step"),
         ({"steps": 1.5}, "steps must be a whole number"),
         ({"batch_size": 0}, "batch_size must be a whole number, 1 or more"),
         ({"key": "0"}, "key must come from jax.random.key"),
@@ -347,8 +379,11 @@ def test_train_under_jit_points_to_the_pure_step():
 
 def test_kernels_that_miss_the_data_are_reported():
     start, x, y = free_case()
+    far = rbfjax.from_weights(
+        100 + start.centers, start.weights, "gaussian", start.epsilon, [0, 0, 0]
+    )
     with pytest.warns(UserWarning, match="basis functions vanish at the data"):
-        rbfjax.train(start, 100 + x, y, optimizer=ADAM, steps=1)
+        rbfjax.train(far, x, y, optimizer=ADAM, steps=1)
 
 
 @pytest.mark.parametrize(("dimension", "epsilon"), [(2, 1.5), (9, np.linspace(0.5, 1, 400))])

@@ -127,7 +127,7 @@ def _on_polynomial(setting: Setting, functionals: Functionals) -> Array:
 
 def _squared_size(functionals: Functionals, length: Array) -> Array:
     tensors = in_units(functionals.tensors, length)
-    return sum((t * t).sum((1, *range(3, t.ndim))) for t in tensors).ravel()
+    return jnp.stack([(t * t).sum((1, *range(3, t.ndim))) for t in tensors]).sum(0).ravel()
 
 
 def _orthonormalizer(design: Array) -> Array:

@@ -25,7 +25,7 @@ from rbfjax._numerics.labels import Columns, columns_of, in_order, require_same_
 from rbfjax._numerics.neighbours import search_tree
 from rbfjax._numerics.options import require_smoothing
 from rbfjax._numerics.placing import is_eager
-from rbfjax._numerics.points import is_traced, library_for
+from rbfjax._numerics.points import EitherArray, is_traced, library_for
 from rbfjax._numerics.rows import count_rows, matrix_class, pad_rows
 
 Condition = tuple[Operator, ArrayLike, ArrayLike]
@@ -36,8 +36,8 @@ _SAME = 1e-7
 
 class Rows(NamedTuple):
     functionals: Functionals  # With r = 1.
-    values: Array  # (n, *out)
-    smoothing: Array  # (n,)
+    values: EitherArray  # (n, *out)
+    smoothing: EitherArray  # (n,)
 
 
 def read_conditions(
@@ -68,7 +68,8 @@ def read_conditions(
         )
     require_smoothing(smoothing)
 
-    rows, is_sound = [], True
+    rows = []
+    is_sound: Array | bool = True
     for i, (operator, _, _) in enumerate(listed):
         name = f"the operator of condition {i}"
         functionals, is_linear = read_operator(name, operator, places[i], dtype)
@@ -151,7 +152,7 @@ def _ratio(first: Functionals, second: Functionals, row: int, other: int) -> flo
     shifts = (
         f.sites.rounded[i] - f.sites.rounded[i, :1] for f, i in ((first, row), (second, other))
     )
-    if not np.allclose(*shifts, atol=0):
+    if not np.allclose(next(shifts), next(shifts), atol=0):
         return None
     order = max(first.order, second.order)
     one, another = (

@@ -124,7 +124,7 @@ def _fit(
         by_axes = stretched(tensors, metric_of(setting.scale))
         blocks.append(Functionals(setting.points.at(index), by_axes))
         start += index.size
-    values, smoothing = (joined(block[i] for block in given) for i in (1, 2))
+    values, smoothing = joined(block[1] for block in given), joined(block[2] for block in given)
     waves = lax.stop_gradient(joined(on_waves(setting, block) for block in blocks))
     both = collocate(setting, blocks, jnp.hstack([to_columns(values), waves]), smoothing)
     solution, trial = both.columns(slice(-WAVES)), both.columns(slice(-WAVES, None))

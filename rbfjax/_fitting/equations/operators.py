@@ -8,7 +8,7 @@ f's derivatives, and its own derivatives by those numbers are the weights.
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from rbfjax._kernels.functionals import Functionals, symmetric
 from rbfjax._numerics.arrays import name_rows, rows_where
 from rbfjax._numerics.blocks import map_blocks
-from rbfjax._numerics.points import Points, is_traced
+from rbfjax._numerics.points import EitherArray, Points, is_traced
 from rbfjax._numerics.rows import pad_rows, size_class
 
 Operator = Callable[[Callable[[ArrayLike], Array], Array], ArrayLike]
@@ -55,7 +55,9 @@ ad.defjvp(
 class _Reading(NamedTuple):
     """What an operator does at a point. Many readings have one more axis in front."""
 
-    shifts: Array | None  # (m, d): from the point to each site; None if the point is the only one.
+    shifts: (
+        EitherArray | None
+    )  # (m, d): from the point to each site; None if the point is the only one.
     tensors: list[Array]  # (m,) + (d,) * k
     is_linear: Array
 
@@ -143,11 +145,13 @@ def _bodies(equation: core.JaxprEqn) -> list[core.ClosedJaxpr]:
     return [body if hasattr(body, "consts") else core.ClosedJaxpr(body, ()) for body in found]
 
 
-def _run(jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: list[Array], f: _Answer) -> list[Any]:
+def _run(
+    jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: list[Array], f: _Answer
+) -> list[Array]:
     """The program's results, with `f` to answer for the unknown function."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Array:
+    def read(atom: core.Var | core.Literal) -> Array:
         return atom.val if isinstance(atom, core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -155,11 +159,11 @@ def _run(jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: list[Array], f: _An
         if equation.primitive is _unknown:
             results = [f(values[0], equation.params["order"])]
         elif not _calls_unknown(equation):
-            inputs = [atom for atom in equation.invars if not isinstance(atom, core.Literal)]
+            atoms = [atom for atom in equation.invars if not isinstance(atom, core.Literal)]
             step = jaxpr.replace(
-                constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
+                constvars=[], invars=atoms, outvars=equation.outvars, eqns=[equation]
             )
-            results = jax.core.eval_jaxpr(step, (), *map(read, inputs))
+            results = jax.core.eval_jaxpr(step, (), *map(read, atoms))
         elif equation.primitive.name == "cond":
             branches = [_run(b.jaxpr, b.consts, values[1:], f) for b in _bodies(equation)]
             results = [lax.select_n(values[0], *cases) for cases in zip(*branches, strict=True)]

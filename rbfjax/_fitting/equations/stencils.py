@@ -32,7 +32,7 @@ from rbfjax._numerics.batches import compiled_in_batches, on_threads
 from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.options import check_degree, check_one_epsilon, refuse_automatic
-from rbfjax._numerics.points import Points, is_traced, library_for
+from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 from rbfjax._numerics.rows import size_class
 
 # Takes real tensors (n, m, r, ...) to weights (n, r, size) and statuses (n,).
@@ -146,10 +146,9 @@ def _settle_size(
     return sizes, degree
 
 
-def _nearest(nodes: Array, points: Array, size: int, dtype: np.dtype) -> Array:
+def _nearest(nodes: EitherArray, points: EitherArray, size: int, dtype: np.dtype) -> EitherArray:
     if is_traced(nodes, points):
-        both = (Points.split(array, dtype) for array in (points, nodes))
-        return nearest_by_measuring(*both, size)
+        return nearest_by_measuring(Points.split(points, dtype), Points.split(nodes, dtype), size)
     tree = search_tree(nodes)
     # Neighbouring queries share the cache.
     turn = tree.indices if points is nodes else slice(None)
@@ -191,7 +190,7 @@ def _solve_all(
     indices: Array,
     sites: Array,
     tensors: Tensors,
-) -> tuple[Array, Array]:
+) -> tuple[EitherArray, EitherArray]:
     """What NumPy can do, it does in float64: that needs no compiling, and keeps float32 exact."""
     count, size = indices.shape
     rows_each = size + count_terms(nodes.shape[1], degree)
@@ -227,7 +226,9 @@ def _solve_all(
     return np.concatenate(weights), np.concatenate(codes)
 
 
-def _require_solved(codes: Array, nodes: Array, indices: Array, degree: int, name: str) -> None:
+def _require_solved(
+    codes: Array, nodes: EitherArray, indices: Array, degree: int, name: str
+) -> None:
     if (codes == Status.REPEATED).any():
         suspects = np.unique(indices[codes == Status.REPEATED])
         gaps, pairs = search_tree(nodes[suspects]).query(nodes[suspects], 2)
