@@ -1,6 +1,7 @@
 """The estimator."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Literal, Self, overload
 
 import jax
@@ -11,8 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from rbfjax._fit import fit
-from rbfjax._fitting.local_solver import LocalSolver
-from rbfjax._fitting.solver import Solver, factorize
+from rbfjax._fitting.solver import factorize
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.local.patches import Local
@@ -90,7 +90,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         smoothing = options["smoothing"]
         self.smoothing_ = _plain(self.model_.smoothing if isinstance(smoothing, str) else smoothing)
         self._samples = points, values, weights
-        self.__dict__.pop("_kriging", None)
+        self.__dict__.pop("_deviation", None)
         return self
 
     @overload
@@ -113,12 +113,11 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean = np.array(self.model_(points))
             if not return_std:
                 return mean
-            solver, values = self._kriging
-            return mean, np.array(solver.std(points, values))
+            return mean, np.array(self._deviation(points))
 
     @cached_property
-    def _kriging(self) -> tuple[Solver | LocalSolver, np.ndarray]:
-        """The solver of the rows that were fitted, and their values."""
+    def _deviation(self) -> Callable[[np.ndarray], jax.Array]:
+        """The standard deviation as a function of points, from the rows that were fitted."""
         if self.centers is not None:
             raise ValueError("return_std needs a centre on every point; leave out centers=")
         points, values, weights = self._samples
@@ -133,7 +132,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             scale=self.scale_,
             method="local" if isinstance(self.model_, Local) else "auto",
         )
-        return solver, (values if smoothing.any() else pooled(points, values, weights))[used]
+        values = values if smoothing.any() else pooled(points, values, weights)
+        return partial(solver.std, y=values[used])
 
     def _array_checks(self) -> dict[str, object]:
         finite = "allow-nan" if self.missing == "drop" else True
@@ -145,7 +145,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: part for name, part in super().__getstate__().items() if name != "_kriging"}
+        state = dict(super().__getstate__())
+        state.pop("_deviation", None)
         if "model_" in state:
             # Unpickled whole without x64, a model would come back in float32.
             leaves, structure = jax.tree.flatten(self.model_)
