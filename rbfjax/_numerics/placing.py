@@ -38,7 +38,7 @@ def size_within(array: object) -> int | None:
     """How many numbers an array stands for under `grad` and `vmap`; None within `jit`."""
     while type(array) is not np.ndarray and isinstance(array, jax.core.Tracer):
         array = getattr(array, "primal", getattr(array, "val", None))
-    return array.size if isinstance(array, (np.ndarray, jax.Array)) else None
+    return getattr(array, "size", None)
 
 
 def to_device(array: np.ndarray) -> Array:

@@ -61,7 +61,8 @@ def varying_alike(tree: Tree, *others: object) -> Tree:
         return tree
 
     def axes_of(leaf: Array) -> frozenset[str]:
-        return jax.typeof(leaf).manual_axis_type.varying
+        kind = jax.typeof(leaf)
+        return kind.manual_axis_type.varying if jax.__version_info__ >= (0, 10) else kind.vma
 
     axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
     return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), tree)
