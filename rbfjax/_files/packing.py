@@ -66,9 +66,8 @@ class SharedCenters:
         order = np.argsort(np.einsum("d,dn->n", np.e ** -np.arange(len(every)), every))
         every = every.take(order, axis=1)
         is_new = np.append(True, (every[:, 1:] != every[:, :-1]).any(0))
-        columns = np.empty(len(order), np.uint32)
-        columns[order] = np.cumsum(is_new) - 1
-        columns = columns.reshape(len(centers), -1)
+        columns = np.empty(centers.shape[::2], np.uint32)
+        columns.reshape(-1)[order] = np.cumsum(is_new) - 1
         firsts = columns.min(1)
         shared = cls(every[:, is_new], firsts, columns - firsts[:, None], None)
         return replace(shared, flips=_bits(centers) ^ shared._difference(anchors))

@@ -149,3 +149,9 @@ def shared_out(count: int, least: int, most: int) -> list[slice]:
     runs = -(-count // (most * cores)) * cores
     size = max(least, -(-count // max(runs, 1)))
     return [slice(0), *(slice(start, start + size) for start in range(0, count, size))]
+
+
+def rows_in_a_batch(on_a_cpu: int) -> int:
+    """Many times more keep an accelerator busy, and a traced program may be bound for one."""
+    is_for_threads = not is_transforming() and jax.default_backend() == "cpu"
+    return on_a_cpu * (1 if is_for_threads else 16)

@@ -96,8 +96,3 @@ def with_budget(run: Callable[..., Any], *arguments: Any) -> Any:
     return by_platform(
         *arguments, cpu=partial(run, CPU_BLOCK), other=partial(run, ACCELERATOR_BLOCK)
     )
-
-
-def rows_in_a_batch(on_a_cpu: int) -> int:
-    """The rows for one dispatch from the host: many times more keep an accelerator busy."""
-    return on_a_cpu * (1 if jax.default_backend() == "cpu" else 32)

@@ -1,4 +1,5 @@
 import pickle
+import re
 from functools import cache, partial
 
 import jax
@@ -223,3 +224,32 @@ def test_many_chunks_on_threads_keep_the_order_and_the_precision(x64):
         got = rbfjax.fit(x, 2 + x @ [3.0, -1.0], method="local")(queries)
     assert got.dtype == (np.float64 if x64 else np.float32)
     assert_allclose(got, 2 + queries @ [3.0, -1.0], atol=1e-9 if x64 else 1e-4)
+
+
+def test_new_query_counts_compile_nothing(caplog):
+    model, queries = fitted("uniform"), np.random.default_rng(0).random((60_000, 2))
+    want = np.asarray(model(queries))
+    with jax.log_compiles():
+        for count in (2, 300, 20_000, 32_769):
+            assert_array_equal(model(queries[:count]), want[:count])
+    assert "Compiling" not in caplog.text
+
+
+def test_accelerators_get_whole_levels_at_once(float32):
+    x = np.random.default_rng(0).random((6000, 2))
+    predict = jax.jit(lambda y, places: rbfjax.fit(x, y)(places))
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(6000,), (100_000, 2)])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        text = jax.export.export(predict, platforms=["cuda"])(*shapes).mlir_module()
+    # A CPU takes 256 systems, and the 768 patches of 256 queries.
+    assert max(map(int, re.findall(r"<(\d+)x54x54xf32", text))) > 700
+    assert "300000x48xf32" in text and "callback" not in text
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 1e-3])
+def test_fits_with_gaps_under_strict_promotion(smoothing, float32):
+    x, places = layout("hole")
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        values = rbfjax.fit(x, wave(x), smoothing=smoothing)(places)
+        jax.eval_shape(lambda y: rbfjax.fit(x, y, smoothing=smoothing), wave(x).astype("f4"))
+    assert_allclose(values, wave(places), atol=0.05)

@@ -12,7 +12,7 @@ from rbfjax._fitting.local.binning import blurred_groups
 from rbfjax._fitting.local.gaps import find_gaps
 from rbfjax._fitting.local.guide import Guide
 from rbfjax._fitting.local.host_fit import HostFit, is_settled
-from rbfjax._fitting.local.layout import Frame, lay_out, on_device, padded_top
+from rbfjax._fitting.local.layout import Frame, lay_out, on_device, padded_top, scalar
 from rbfjax._fitting.local.levels import fit_levels, patch_degrees
 from rbfjax._fitting.local.ordering import Cells
 from rbfjax._fitting.local.plan import PATCH_SIZES, Level, plan_levels
@@ -171,7 +171,7 @@ class LocalPlan:
         is_valid = library.isfinite(values).all() & ((smoothing >= 0) & (smoothing < np.inf)).all()
         return library.where(is_valid, worst, float(Status.BAD_INPUT)).astype(self.given.dtype)
 
-    def _checked(self, model: Local, guide: Guide, data: np.ndarray, like: np.ndarray) -> Local:
+    def _checked(self, model: Local, guide: Guide, data: Any, like: np.ndarray) -> Local:
         """The model if it follows the global fit; else that fit itself, or else a doubt."""
         want, doubt = guide.at_probes(data)
         with jax.core.eval_context():
@@ -187,4 +187,4 @@ class LocalPlan:
                 return on_device(self._laid_out(top, []))
         if is_close:
             return model
-        return on_device(replace(model, code=np.array(Status.APPROXIMATE, self.given.dtype)))
+        return replace(model, code=scalar(Status.APPROXIMATE, self.given.dtype))

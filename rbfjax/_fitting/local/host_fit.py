@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from rbfjax._models.dense import Dense
 from rbfjax._models.status import Status
 from rbfjax._numerics.batches import on_threads
 from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.points import is_traced, metric_of, place, stretch
+from rbfjax._numerics.points import EitherArray, is_traced, metric_of, place, stretch
 
 _PAIRS_IN_A_BLOCK = 2**17
 
@@ -58,7 +59,7 @@ class HostFit:
         system[count:, :count] = system[:count, count:].T
         self._size = abs(system[0, :count]).max()
         # What rounding would add anyway, but of one sign: detail too fine to resolve is smoothed.
-        rounding = np.finfo(float).eps * self._size
+        rounding = 8 * np.finfo(float).eps * self._size
         diagonal = np.append(np.zeros(count) + problem.smoothing + rounding, self._is_dropped)
         system[np.diag_indices_from(system)] += diagonal
         with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
@@ -83,7 +84,7 @@ class HostFit:
         self._for_blocks(places, design.__setitem__)
         return self._solve(design.T)[: len(self._points)].T
 
-    def model(self, columns: np.ndarray, like: np.ndarray, allowed: np.ndarray) -> Dense:
+    def model(self, columns: np.ndarray, like: np.ndarray, allowed: EitherArray) -> Dense:
         """The model of values shaped `like` y, with NumPy leaves in the working precision.
 
         It is inaccurate if, evaluated in that precision, it would miss by more than is `allowed`.
@@ -100,13 +101,14 @@ class HostFit:
             from_columns(part.astype(self.problem.dtype), like.shape[1:], np.iscomplexobj(like))
             for part in (solution[:count], self._change @ solution[count:])
         )
+        code: Any = np.array(self.status if is_accurate else Status.INACCURATE, self.problem.dtype)
         centers = place(self.problem.x, self.problem.dtype)
         return Dense(
             centers=centers.rounded,
             weights=weights,
             epsilon=setting.epsilon,
             tail=tail,
-            code=np.array(self.status if is_accurate else Status.INACCURATE, self.problem.dtype),
+            code=code,
             origin=self._origin,
             scale=setting.scale,
             residue=centers.residue,

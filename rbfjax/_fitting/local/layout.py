@@ -58,6 +58,10 @@ def on_device(tree: Tree) -> Tree:
     )
 
 
+def scalar(value: float, dtype: np.dtype) -> jax.Array:
+    return jax.device_put(np.array(value, dtype))
+
+
 def padded_top(top: Dense) -> Dense:
     """With spare centres of no weight, so that all layouts share their programs."""
     size = size_class(len(top.centers), 4, least=USUAL_TOP_POINTS)

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from rbfjax._fitting.local.layout import on_device, rows_of
+from rbfjax._fitting.local.layout import on_device, rows_of, scalar
 from rbfjax._fitting.local.patch_systems import PatchData, PatchFits, solve_patches
 from rbfjax._fitting.local.plan import Level
 from rbfjax._fitting.problem import Problem
 from rbfjax._host.progress import tracked
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.local.patches import Local
-from rbfjax._numerics.batches import compiled_in_batches
-from rbfjax._numerics.blocks import rows_in_a_batch
+from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
 from rbfjax._numerics.points import is_traced, library_for
 
 _PATCHES_IN_A_BATCH = 256
@@ -45,7 +44,7 @@ def fit_levels(
     model, misfits = on_device(blank), []
     steps = list(enumerate(zip(levels, rows_of(levels), strict=True)))
     for depth, (level, rows) in tracked(steps, [len(level.nodes) for level in levels]):
-        coarser = replace(model, depth=on_device(np.asarray(depth, dtype)))
+        coarser = replace(model, depth=scalar(depth, dtype))
         # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
         shrink = (blank.epsilon * level.radius) ** -power
         data = PatchData(

@@ -56,19 +56,17 @@ def solve_patches(
     return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
 
 
-def _solve_in_turn(parts: tuple[Array, ...]) -> tuple[Array, Array]:
+def _solve_in_turn(parts: tuple[Array, ...]) -> Array:
     """Each system is joined while it is in the cache; and batched LAPACK calls can deadlock."""
     return lax.map(partial(_solve_one, _solve_symmetric), parts)
 
 
-def _solve_together(parts: tuple[Array, ...]) -> tuple[Array, Array]:
+def _solve_together(parts: tuple[Array, ...]) -> Array:
     return jax.vmap(partial(_solve_one, jnp.linalg.solve))(parts)
 
 
-def _solve_one(
-    solve: Callable[[Array, Array], Array], parts: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """A patch's solution, and the largest error that rounding left in each column."""
+def _solve_one(solve: Callable[[Array, Array], Array], parts: tuple[Array, ...]) -> Array:
+    """The weights, and then the coefficients, of one patch."""
     matrix, terms, is_absent, targets = parts
     system = jnp.block([[matrix, terms], [terms.T, jnp.diag(is_absent)]])
     solution = solve(system, jnp.pad(targets, ((0, len(is_absent)), (0, 0))))

@@ -20,8 +20,8 @@ from rbfjax._models.local.lookup import whole
 from rbfjax._models.model import Model
 from rbfjax._models.status import read_status
 from rbfjax._numerics.arrays import working_dtype
-from rbfjax._numerics.batches import compiled_in_batches
-from rbfjax._numerics.blocks import map_blocks, rows_in_a_batch, update_rows
+from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
+from rbfjax._numerics.blocks import map_blocks, update_rows
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.jets import Jet, add_jets, multiply_jets, pull_back
 from rbfjax._numerics.placing import is_eager, is_on_cpu, is_unplaced, to_device
