@@ -5,15 +5,15 @@ left of it has a term R^(p - j) for each moment j of the weights, and a fit's fi
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.polynomial import term_degrees
+from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import Kernel, find_kernel
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
@@ -39,7 +39,7 @@ class _Reach(NamedTuple):
 
     def excludes(self, points: Any) -> Any:
         offsets = stretch(points - with_rank(self.middle, points.ndim), self.metric) / self.radius
-        return (offsets * offsets).sum(-1) > 1
+        return _row_sums(offsets * offsets) > 1
 
 
 def guard_far_field(model: "Model", points: Any, result: Array) -> Array:
@@ -132,31 +132,46 @@ def _measured_power(kernel: Kernel) -> int:
 
 
 def _reach(part: "Dense", power: int, first: int) -> _Reach:
+    """Written as two passes over the centres, since every pass is compiled into users' programs."""
     numpy, dtype = library_for(part.centers), part.centers.dtype
-    middle, metric = part.centers.mean(0), metric_of(part.scale)
+    middle, metric = part.centers[0] if part.origin is None else part.origin, metric_of(part.scale)
     offsets = stretch(part.centers - middle[None], metric)
-    radius = numpy.sqrt((offsets * offsets).sum(1).max())
-    weights = to_columns(part.weights) * (numpy.reshape(part.epsilon, (-1, 1)) * radius) ** power
-    # The logarithm that comes with an even power adds to the noise.
-    rounding = float(np.finfo(dtype).eps) * (2 if power % 2 else 8)
-    noise = rounding * numpy.sqrt((weights * weights).sum(0))
-
     # No symmetry of the data is likely to hide their moments along this direction.
     slant = np.sqrt(np.arange(2, part.dimension + 2))
-    along = (offsets * (slant / math.hypot(*slant)).astype(dtype)[None]).sum(1) / radius
-    orders = np.arange(first, max(first, power) + _MOMENTS_PAST_THE_POWER + 1)
-    powers = numpy.stack([along ** int(order) for order in orders])
-    moments = (powers[..., None] * weights[None]).sum(1)
-    degrees = term_degrees(part.dimension, part.degree).astype(dtype)
-    terms = to_columns(part.tail) * radius ** degrees[:, None]
+    along = _row_sums(offsets * (slant / math.hypot(*slant)).astype(dtype)[None])
+    squared_radius, _ = _down_columns([_row_sums(offsets * offsets), along], largest=True)
+    radius = numpy.sqrt(squared_radius)
 
+    weights = to_columns(part.weights) * (numpy.reshape(part.epsilon, (-1, 1)) * radius) ** power
+    orders = range(first, max(first, power) + _MOMENTS_PAST_THE_POWER + 1)
+    shares = [weights * (along[:, None] / radius) ** order for order in orders]
+    squares, *moments = _down_columns([weights * weights, *shares])
+    # The logarithm that comes with an even power adds to the noise.
+    noise = float(np.finfo(dtype).eps) * (2 if power % 2 else 8) * numpy.sqrt(squares)
+
+    terms = [(max(power - j, 0), abs(moment)) for j, moment in zip(orders, moments, strict=True)]
+    tail = abs(to_columns(part.tail))
+    for k in range(part.degree + 1):
+        own = tail[count_terms(part.dimension, k - 1) : count_terms(part.dimension, k)]
+        terms.append((k, _row_sums(own.T) * radius**k))
     # Each term outweighs the noise out to some distance; one that grows as fast, for ever.
-    growths = np.concatenate([np.maximum(power - orders, 0), degrees])
-    roots = (1 / np.maximum(power - growths, 1e-6)).astype(dtype)[:, None]
-    margins = _MOST_NOISE * abs(numpy.concatenate([moments, terms])) / noise[None]
-    reaches = numpy.where(noise > 0, (margins**roots).max(0), np.inf)
-    reach = numpy.maximum(reaches.min(), _LEAST_REACH) * radius
-    return _Reach(middle, metric, numpy.where(reach > 0, reach, np.inf).astype(dtype))
+    reaches = [(_MOST_NOISE * size / noise) ** (1 / max(power - k, 1e-6)) for k, size in terms]
+    reach = reduce(numpy.maximum, reaches, _LEAST_REACH) * radius
+    return _Reach(middle, metric, numpy.where(reach > 0, reach, np.inf).min().astype(dtype))
+
+
+def _row_sums(array: Any) -> Any:
+    """Short ones are written out, which lets them fuse."""
+    width = array.shape[-1]
+    return array.sum(-1) if width > 8 else sum(array[..., k] for k in range(width))
+
+
+def _down_columns(arrays: list[Any], *, largest: bool = False) -> list[Any]:
+    """The sums or the maxima of arrays of one shape, in one loop."""
+    if library_for(*arrays) is np:
+        return [array.max(0) if largest else array.sum(0) for array in arrays]
+    join, zeros = lax.max if largest else lax.add, [np.zeros((), arrays[0].dtype)] * len(arrays)
+    return lax.reduce(arrays, zeros, lambda left, right: list(map(join, left, right)), (0,))
 
 
 @tuned_jit()
