@@ -4,11 +4,13 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 from surfaces import V, X, wave
 
 import rbfjax
 
+AXIS = np.linspace(0, 1, 9)
 SLOPES = np.stack([3 * np.cos(3 * X[:, 0]), -2 * np.sin(2 * X[:, 1])], axis=1)
 
 
@@ -18,11 +20,10 @@ def _local():
 
 
 def _terrain():
-    axis = np.linspace(0, 1, 9)
-    heights = wave(np.stack(np.meshgrid(axis, axis), axis=-1))
+    heights = wave(np.stack(np.meshgrid(AXIS, AXIS), axis=-1))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tile")
-        rbfjax.terrain.compress(rbfjax.terrain.Raster(heights, axis, axis), path, max_error=0.01)
+        rbfjax.terrain.compress(rbfjax.terrain.Raster(heights, AXIS, AXIS), path, max_error=0.01)
         return rbfjax.load(path)
 
 
@@ -38,6 +39,10 @@ KINDS = {
     "spherical": lambda: rbfjax.fit_sphere((X - 0.5) * (360, 180), V),
     "terrain": _terrain,
     "grid": _grid,
+    "equations": lambda: rbfjax.fit_equations(
+        [(lambda f, p: f(p), X[:8], V[:8]), (lambda f, p: jax.grad(f)(p)[0], X[:4], SLOPES[:4, 0])],
+        epsilon=3.0,
+    ),
 }
 
 

@@ -81,8 +81,8 @@ def _select(table: Any, places: list[int]) -> Any:
 
 
 def _only_count(columns: Columns) -> bool:
-    """Whether these are what pandas gives columns that were never named."""
-    return columns == tuple(map(str, range(len(columns))))
+    """Whether these are what pandas or Polars give columns that were never named."""
+    return all(name.removeprefix("column_") == str(k) for k, name in enumerate(columns))
 
 
 def _listed(columns: Columns) -> str:

@@ -133,7 +133,7 @@ def test_x64_entered_inside_jit_for_a_fit():
 
 def test_leaves_of_mixed_dtypes(model):
     def narrow(path, leaf):
-        return leaf.astype("float32") if path[-1].name == "weights" else leaf
+        return leaf.astype("float32") if str(path[-1]) == ".weights" else leaf
 
     mixed = jax.tree.map_with_path(narrow, model)
     got = mixed(QUERIES)
