@@ -19,6 +19,7 @@ from rbfjax._host.paths import SQLITE_MAGIC, PathLike, leading_bytes, readable
 from rbfjax._models.model import Model, model_bounds
 from rbfjax._models.narrowing import is_too_wide, warn_if_spoilt
 from rbfjax._numerics.columns import from_columns
+from rbfjax._numerics.compile import usual_promotion
 from rbfjax._numerics.points import Points
 
 
@@ -120,6 +121,7 @@ def _try_out(model: Model) -> None:
     """Trace one call, computing nothing, so that parts that do not fit together show up now."""
     real = jax.dtypes.canonicalize_dtype(np.finfo(model.dtype).dtype)
 
+    @usual_promotion()
     def values(model: Model) -> jax.Array:
         (columns,) = model._jet(Points(jnp.zeros((1, model.dimension), real)), 0, False)
         return from_columns(columns, model.output_shape, model.dtype.kind == "c")

@@ -38,7 +38,7 @@ def is_transforming() -> bool:
 
 
 @contextmanager
-def _usual_promotion() -> Iterator[None]:
+def usual_promotion() -> Iterator[None]:
     """Users forbid broadcasting and mixed dtypes to check their own code, not ours."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
@@ -48,7 +48,7 @@ def _usual_promotion() -> Iterator[None]:
 def as_when_bound(operand: Any) -> Iterator[None]:
     """For a primitive's rules, which JAX may apply after the user has left `jax.enable_x64`."""
     is_wide = operand.dtype in ("float64", "complex128")
-    with jax.enable_x64(True) if is_wide else nullcontext(), _usual_promotion():
+    with jax.enable_x64(True) if is_wide else nullcontext(), usual_promotion():
         yield
 
 
@@ -58,7 +58,7 @@ def tuned_jit(
     """Compile a function, with our settings when it is the outermost, as JAX requires."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        function = _usual_promotion()(function)
+        function = usual_promotion()(function)
         nested = jax.jit(function, static_argnames=static_argnames)
 
         @cache  # Made on first use, since asking for the backend starts it.

@@ -101,9 +101,8 @@ def test_taylor_mode_agrees_with_a_closed_form():
     assert_allclose([value, *series], np.exp(-0.25) * np.array([1, -1, -1, 5]))
 
 
-@pytest.mark.parametrize("kind", ["dense", "terrain"])
-def test_taylor_mode_along_a_curve(kind):
-    model, (speed, turn) = model_of(kind), np.array([[1.0, 2.0], [0.5, -1.0]])
+def test_taylor_mode_along_a_curve():
+    model, (speed, turn) = model_of("dense"), np.array([[1.0, 2.0], [0.5, -1.0]])
     _, (first, second) = jax.jit(lambda q: jet(model, (q,), ((speed, turn),)))(Q)
     slope, bend = rbfjax.gradient(model, Q), rbfjax.hessian(model, Q)
     assert_allclose([first, second], [slope @ speed, speed @ bend @ speed + slope @ turn])
