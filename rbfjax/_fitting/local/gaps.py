@@ -26,8 +26,9 @@ _LEAST_CROWD, _LEAST_SHARE = 8, 1 / 1500
 _LESSER_CROWDS = {1: 1 / 2, 2: 1 / 2, 3: 1}
 # Props are the centres of cells that lie between one and two times this many widths from the data.
 _DEPTH = 1.5
-# The points, half a cell apart, that a prop sees, by dimension.
-_SEEN = {1: 6, 2: 12, 3: 16}
+# The points, half a cell apart, that a prop sees, by dimension: at most, and if room is short.
+_SEEN = {1: 12, 2: 32, 3: 32}
+_LEAST_SEEN = {1: 6, 2: 12, 3: 16}
 _MOST_PROBES = 2000
 _HALVINGS = 20
 
@@ -70,6 +71,9 @@ def find_gaps(points: np.ndarray, cells: Cells, resolution: float) -> Gaps | Non
 
     # Props by the largest crowds come first, for as long as the guide has room for what they see.
     pairs = np.where(backs[:, None] < 0, props.seen[:, :1], np.column_stack([faces, backs]))
+    if len(np.unique(props.seen)) + _SPREAD_POINTS > _MOST_GUIDE_POINTS:
+        fewer = _LEAST_SEEN[points.shape[1]]
+        props = props._replace(seen=props.seen[:, :fewer], is_coarse=props.is_coarse[:, :fewer])
     wanted = np.column_stack([props.seen, pairs])
     rows, first = np.unique(np.append(spread[:_SPREAD_POINTS], wanted), return_index=True)
     if len(rows) > _MOST_GUIDE_POINTS:

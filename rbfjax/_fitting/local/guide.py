@@ -56,8 +56,8 @@ class Guide:
             return found, np.zeros_like(found)
         coarser = self._coarser_fit
         rough = coarser.values(coarser.solve(values[self.fewer_rows]), self.probes)
-        # Halving the spacing quarters the error, so what is left is a third of the step.
-        return found, abs(found - rough) / 3
+        # What is left is a third of the step for smooth values, and most of it for noise.
+        return found, abs(found - rough) / 2
 
     def completed(self) -> "Guide | None":
         """The guide of all the points, if this one is not, and that is within reach."""
