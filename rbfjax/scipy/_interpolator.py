@@ -1,6 +1,5 @@
 """`scipy.interpolate.RBFInterpolator`. Its messages are kept, since ported code may match them."""
 
-from dataclasses import replace
 from types import GenericAlias
 from typing import Self
 
@@ -18,11 +17,11 @@ from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.points import EitherArray, is_traced
 from rbfjax.scipy._lenient import (
     as_double,
-    checked,
+    fit_whole,
     like_input,
+    problem_of,
     require_dense_room,
     setting_of,
-    solve,
     way_for,
     widest_dtype,
 )
@@ -87,12 +86,11 @@ class RBFInterpolator:
             )
         require_dense_room(used, "pass a small neighbors=, or use rbfjax.fit, which fits locally")
         self._way = way_for(self.smoothing)
-        self._setting = setting_of(self.y, self.smoothing, self.kernel, self.epsilon, self._degree)
+        problem = problem_of(self.y, self._values, self.smoothing, self.kernel, self._degree)
+        self._setting = setting_of(problem, self.epsilon)
         self._model = self._tree = None
         if used == count:
-            values = in_precision(self._values, widest_dtype())
-            model, rank = solve(self._setting, values, way=self._way)
-            self._model = replace(model, weights=checked(model.weights, model.code, rank, terms))
+            self._model = fit_whole(problem, self.epsilon)
         elif not is_traced(self.y):
             from scipy.spatial import KDTree
 

@@ -24,11 +24,10 @@ from rbfjax.scipy._lenient import (
     SINGULAR,
     as_double,
     checked,
+    fit_whole,
     like_input,
+    problem_of,
     require_dense_room,
-    setting_of,
-    solve,
-    way_for,
     widest_dtype,
 )
 from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
@@ -91,7 +90,7 @@ class Rbf:
             setattr(self, name, value)
 
         require_dense_room(self.N, "use rbfjax.fit, which fits locally")
-        self.nodes = like_input(checked(*self._solve(in_precision(self.di, widest_dtype()))), *args)
+        self.nodes = like_input(self._solve(), *args)
 
     @property
     def A(self) -> np.ndarray | Array:
@@ -131,27 +130,28 @@ class Rbf:
             raise ValueError("Callable must take array and return array of the same shape")
         return result
 
-    def _solve(self, values: EitherArray) -> tuple[Array, Array]:
+    def _solve(self) -> EitherArray:
         if not self._is_built_in():
-            return _solve_matrix(as_double("the matrix", self.A).astype(widest_dtype()), values)
+            matrix = as_double("the matrix", self.A).astype(widest_dtype())
+            return checked(*_solve_matrix(matrix, in_precision(self.di, widest_dtype())))
         name, sign, epsilon = self._kernel()
         smoothing = -sign * as_double("smooth", self.smooth)
-        setting = setting_of(self.xi.T, smoothing, name, epsilon, degree=-1)
-        model = solve(setting, values, way=way_for(smoothing))[0]
-        return sign * model.weights, model.code
+        problem = problem_of(self.xi.T, self.di, smoothing, name, degree=-1)
+        return sign * like_input(fit_whole(problem, epsilon).weights)
 
     def _model(self) -> Dense:
         (name, sign, epsilon), dtype = self._kernel(), widest_dtype()
         centers, weights = place(self.xi.T, dtype), in_precision(sign * self.nodes, dtype)
-        return Dense(
+        model = Dense(
             centers=centers.rounded,
             residue=centers.residue,
             weights=weights,
             epsilon=epsilon.astype(dtype),
             tail=weights[:0],
-            code=jnp.zeros((), dtype),
+            code=np.zeros((), dtype),
             kernel=name,
         )
+        return jax.device_put(model)
 
     def _sum(self, points: EitherArray) -> Array:
         nodes = in_precision(self.nodes, widest_dtype())

@@ -10,9 +10,10 @@ from jax import Array, lax
 from rbfjax._fitting.exact import Factorization, Setting
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.room import require_room
+from rbfjax._fitting.small import fit_small
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.pairs import offsets_between, squared_lengths
-from rbfjax._kernels.polynomial import monomials, orthonormalizer
+from rbfjax._kernels.polynomial import count_terms, monomials, orthonormalizer
 from rbfjax._kernels.system import Way
 from rbfjax._models.dense import Dense
 from rbfjax._models.status import Status, nan_if_failed
@@ -59,12 +60,27 @@ class LenientSetting(Setting):
         return jnp.asarray(True)
 
 
-def setting_of(
-    points: EitherArray, smoothing: EitherArray, kernel: str, epsilon: Array | float, degree: int
-) -> Setting:
+def problem_of(
+    points: EitherArray, values: EitherArray, smoothing: EitherArray, kernel: str, degree: int
+) -> Problem:
     rows = np.arange(len(points))
-    problem = Problem(points, None, smoothing, None, rows, kernel, degree, widest_dtype())
+    return Problem(points, values, smoothing, None, rows, kernel, degree, widest_dtype())
+
+
+def setting_of(problem: Problem, epsilon: Array | float) -> Setting:
     return LenientSetting.of(problem, epsilon if is_traced(epsilon) else np.asarray(epsilon))
+
+
+def fit_whole(problem: Problem, epsilon: EitherArray) -> Dense:
+    """The checked model through all the points. The host solves for a few, so nothing compiles."""
+    count, dimension = problem.x.shape
+    is_plain = count and problem.is_small and np.count_nonzero(problem.squares) == count**2 - count
+    if is_plain and (model := fit_small(problem, epsilon)) is not None:
+        return model
+    values = in_precision(problem.y, problem.dtype)
+    model, rank = solve(setting_of(problem, epsilon), values, way=way_for(problem.smoothing))
+    terms = count_terms(dimension, problem.degree)
+    return replace(model, weights=checked(model.weights, model.code, rank, terms))
 
 
 def way_for(smoothing: EitherArray) -> Way | None:
