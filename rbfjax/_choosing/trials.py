@@ -161,10 +161,13 @@ class Search:
                 excess = np.maximum(excess, self._weakness(spectra, smoothings) - 1)
             excess[np.isnan(excess + squares)] = np.inf
             deviance = self._count * np.log(np.fmax(np.fmin(squares, 1e60), 1e-60))
+            freedom = np.mean([each.freedom(smoothings) for each in spectra], 0)
+            if is_swept and score is unlikelihood:
+                # A weak prior, without which few points are too often taken for nothing but noise.
+                deviance -= np.log(np.fmax(freedom, 1e-3))
             i = np.lexsort((deviance, excess))[0]
             merit = float(excess[i]), float(deviance[i])
-            freedom = float(np.mean([each.freedom(smoothings[[i]]) for each in spectra]))
-            return Trial(merit, kernel, degree, epsilon, smoothings[i], scale, freedom, spectra)
+            return Trial(merit, kernel, degree, epsilon, smoothings[i], scale, freedom[i], spectra)
 
         if not is_swept:
             return best_among(np.zeros(1))
