@@ -1,7 +1,7 @@
 """Splitting points into folds, and the ways to score a fit."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ def make_folds(
         )
 
 
-def check_folds(name: str, folds: Any, count: int) -> np.ndarray:
+def check_folds(name: str, folds: ArrayLike, count: int) -> np.ndarray:
     """Labels (repeats, count), from any that are (count,) or of that shape."""
     if is_traced(folds):
         raise ValueError(f"{name} must be known when compiling; close over it, outside jit")
@@ -95,7 +95,7 @@ class Score(NamedTuple):
         return [fold for labels in self.labels[:, rows] for fold in members(labels)]
 
 
-def check_score(score: Any, count: int) -> Score:
+def check_score(score: ArrayLike | str, count: int) -> Score:
     if not isinstance(score, str):
         return Score(False, check_folds("score", score, count))
     if score not in ("likelihood", "loo"):

@@ -1,6 +1,7 @@
 """The data as validation sees them: one point at each place, and crowds told from the rest."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -30,19 +31,21 @@ class Places:
 
     def coarser(self) -> Self:
         """Means of nearby points, which keep the noise per area that thinning would change."""
-        points, order = self.canonical()
+        points, order = self.canonical
         seeds = np.random.default_rng(0).permutation(order)[::_POINTS_IN_A_MEAN]
         nearest = search_tree(points[seeds]).query(points, workers=workers_for(points))[1]
         return self._merged(np.unique(nearest, return_inverse=True)[1])
 
+    @cached_property
     def crowds(self) -> np.ndarray:
         """A label for each point. Only where the points are far from even do any share one."""
-        points = self.canonical()[0]
+        points = self.canonical[0]
         typical, sparse = spacings(points)
         if sparse <= typical:
             return np.arange(len(points))
         return label_rows(np.floor(points * (_CELLS_IN_A_SPACING / sparse)))
 
+    @cached_property
     def canonical(self) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates, and an order for them, that depend on neither units nor the rows' order."""
         points = self.problem.stretched(self.problem.x)
@@ -58,3 +61,9 @@ class Places:
         means = merge_groups(replace(self.problem, smoothing=1 / self.counts), groups)
         smoothing = merge_groups(self.problem, groups).smoothing
         return type(self)(replace(means, smoothing=smoothing), np.bincount(groups, self.counts))
+
+
+def shares_of(crowds: np.ndarray) -> np.ndarray:
+    """What each residual counts for: half goes by points, and half by the room they have."""
+    _, labels, sizes = np.unique(crowds, return_inverse=True, return_counts=True)
+    return 1 + len(crowds) / len(sizes) / sizes[labels]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from rbfjax._choosing.folds import Score, check_score
 from rbfjax._choosing.places import Places
 from rbfjax._choosing.subsets import choose_subsets
+from rbfjax._choosing.survey import Survey
 from rbfjax._choosing.trials import Search, Trial, degree_for
+from rbfjax._fitting.local.fit import why_not_local
 from rbfjax._fitting.problem import Problem, pose
 from rbfjax._host.progress import stage
 from rbfjax._kernels.polynomial import count_terms
@@ -137,6 +140,8 @@ def _choose(
     most_points = score.most_points or _MOST_POINTS_AT_ONCE
     highest = max(degree_for(kernel, degree) for kernel in kernels)
     while True:
+        is_whole = len(places.counts) <= most_points
+        is_surveyed = not is_whole and not why_not_local(problem)
         search = Search(
             subsets=choose_subsets(places, most_points, highest, units),
             problem=places.problem,
@@ -146,11 +151,11 @@ def _choose(
             score=score,
             folds=score.rows_of_folds(places.problem.rows),
             may_be_exact=len(places.counts) == len(problem.x),
+            survey=partial(Survey, places, degree=highest, units=units) if is_surveyed else None,
         )
         is_small = len(search.subsets[0].points) <= _MOST_POINTS_AT_ONCE
         with one_blas_thread() if is_small else nullcontext():
             best = search.best_of(kernels)
-        is_whole = len(places.counts) <= most_points
         if is_whole or "smoothing" not in asked or best.freedom >= _LEAST_FREEDOM:
             return best
         places = places.coarser()

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rbfjax._choosing.places import Places
+from rbfjax._choosing.places import Places, shares_of
 from rbfjax._choosing.spectrum import Spectrum
 from rbfjax._fitting.problem import Problem
 from rbfjax._kernels.polynomial import count_terms, monomials, orthonormalizer
@@ -27,13 +27,12 @@ class Subset:
     trust: np.ndarray  # (n,): the square root of how many rows each point stands for.
     basis: np.ndarray  # (n, terms): orthonormal, of the polynomials times `trust`, by degree.
     is_settled: np.ndarray  # For each term of the polynomial, whether the basis has it.
-    crowding: np.ndarray  # (n,): how many of these points are in each one's crowd.
+    shares: np.ndarray  # (n,): what each residual counts for.
+    surplus: int  # How many points would go if each crowd were one.
     eps: float
 
     @classmethod
-    def of(
-        cls, places: Places, rows: np.ndarray, crowds: np.ndarray, degree: int, units: np.ndarray
-    ) -> Self:
+    def of(cls, places: Places, rows: np.ndarray, degree: int, units: np.ndarray) -> Self:
         problem, trust = places.problem.take(rows), np.sqrt(places.counts[rows])
         columns = to_columns(problem.y).astype(float)
         if problem.degree >= 0:
@@ -42,21 +41,13 @@ class Subset:
         terms = _polynomials(problem, points, degree)
         is_settled = np.count_nonzero(terms, axis=0) > 0
         basis = np.linalg.qr(trust[:, None] * terms[:, is_settled])[0]
-        _, labels, sizes = np.unique(crowds[rows], return_inverse=True, return_counts=True)
+        crowds = places.crowds[rows]
+        shares, surplus = shares_of(crowds), len(rows) - len(np.unique(crowds))
         smoothing = np.broadcast_to(problem.smoothing, len(rows))
         eps = float(np.finfo(problem.dtype).eps)
-        return cls(points, columns / units, smoothing, trust, basis, is_settled, sizes[labels], eps)
-
-    @property
-    def surplus(self) -> int:
-        """How many points would go if each crowd were one."""
-        return round(float((1 - 1 / self.crowding).sum()))
-
-    @property
-    def shares(self) -> np.ndarray:
-        """What each residual counts for: half goes by points, and half by the room they have."""
-        room = 1 / self.crowding
-        return 1 + room / room.mean()
+        return cls(
+            points, columns / units, smoothing, trust, basis, is_settled, shares, surplus, eps
+        )
 
     def spectrum(
         self, kernel: KernelLike, degree: int, epsilon: float, scale: np.ndarray | None
@@ -77,9 +68,9 @@ def choose_subsets(
 
     The values are divided by `units`.
     """
-    count, crowds = len(places.counts), places.crowds()
-    parts = [np.arange(count)] if count <= most_points else _neighbourhoods(places, crowds, degree)
-    return [Subset.of(places, rows, crowds, degree, units) for rows in parts]
+    count = len(places.counts)
+    parts = [np.arange(count)] if count <= most_points else _neighbourhoods(places, degree)
+    return [Subset.of(places, rows, degree, units) for rows in parts]
 
 
 def _polynomials(problem: Problem, points: np.ndarray, degree: int) -> np.ndarray:
@@ -90,9 +81,9 @@ def _polynomials(problem: Problem, points: np.ndarray, degree: int) -> np.ndarra
     return np.asarray(monomials(stretched, degree) @ orthonormalizer(stretched, degree, blur))
 
 
-def _neighbourhoods(places: Places, crowds: np.ndarray, degree: int) -> list[np.ndarray]:
+def _neighbourhoods(places: Places, degree: int) -> list[np.ndarray]:
     """The nearest points to a few seeds. A random sample would be sparser than the data."""
-    points, order = places.canonical()
+    points, order = places.canonical
     random, dimension = np.random.default_rng(0), points.shape[1]
     size = max(_POINTS_IN_A_SUBSET[dimension > 3], 2 * count_terms(dimension, degree))
 
@@ -108,7 +99,7 @@ def _neighbourhoods(places: Places, crowds: np.ndarray, degree: int) -> list[np.
         return subsets
 
     # Seeds fall where the points are, so the region around a crowd needs subsets of its own.
-    thinned = order[np.sort(np.unique(crowds[order], return_index=True)[1])]
+    thinned = order[np.sort(np.unique(places.crowds[order], return_index=True)[1])]
     is_crowded = max(size // 8, 2 * count_terms(dimension, degree)) <= len(thinned) < len(order) / 2
     regional = among(thinned, _MOST_SUBSETS // 3) if is_crowded else []
     return regional + among(order, _MOST_SUBSETS - len(regional))

@@ -10,6 +10,7 @@ from rbfjax._choosing.folds import Score
 from rbfjax._choosing.line_search import Merit, line_search
 from rbfjax._choosing.spectrum import Spectrum, rounding_noise, unlikelihood
 from rbfjax._choosing.subsets import Subset
+from rbfjax._choosing.survey import Survey
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._host.progress import part, tracked
@@ -58,6 +59,8 @@ class Search:
     folds: Sequence[np.ndarray] | None
     # Repeats may disagree, and an exact fit would then tell the user to add smoothing.
     may_be_exact: bool
+    # For a scale, where the subsets are a small part of the data and the local method applies.
+    survey: Callable[[np.ndarray | None], Survey] | None
 
     def best_of(self, kernels: dict[KernelLike, float]) -> Trial:
         if "scale" not in self.asked:
@@ -72,6 +75,7 @@ class Search:
     def _best_kernel(self, kernels: dict[KernelLike, float], scale: np.ndarray | None) -> Trial:
         trials: dict[KernelLike, Trial] = {}
         merits: dict[KernelLike, Merit] = {}
+        survey = self.survey(scale) if self.survey else None
         for kernel in tracked(kernels):
             if kernel == "exponential" and "linear" in merits:
                 excess, error = min(merits.values())
@@ -81,7 +85,10 @@ class Search:
             if len(kernels) == 1:
                 return trial
             # Likelihoods of kernels with different polynomials cannot be compared.
-            square = self._validated(trial.spectra, np.array([trial.smoothing]))[0]
+            if survey:
+                square = survey.square(kernel, trial.degree, trial.epsilon, trial.smoothing)
+            else:
+                square = self._validated(trial.spectra, np.array([trial.smoothing]))[0]
             merits[kernel] = trial.merit[0], float(np.fmin(square, np.inf)) ** 0.5 * kernels[kernel]
         return trials[min(merits, key=merits.__getitem__)]
 
@@ -150,6 +157,9 @@ class Search:
         spectra = on_threads(
             lambda each: each.spectrum(kernel, degree, epsilon, scale), self.subsets
         )
+        if self.survey and find_kernel(kernel).power in (1, 2):
+            # A local fit takes the scales in turn, and for these kernels float32 then suffices.
+            spectra = [replace(each, eps=float(np.finfo(float).eps)) for each in spectra]
         is_swept = "smoothing" in self.asked
         score = unlikelihood if self._by_likelihood(kernel) else self._validated
 

@@ -1,6 +1,6 @@
 """Validation error over a whole grid of widths and amounts of smoothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.labelled import by_label
 from rbfjax._numerics.arrays import as_array
 from rbfjax._numerics.options import check_epsilon, require_smoothing
+from rbfjax._numerics.points import EitherArray
 
 
 class ValidationMap(NamedTuple):
@@ -36,7 +37,7 @@ class ValidationMap(NamedTuple):
 
 @by_label
 def validation_map(
-    x: Any,
+    x: EitherArray,
     y: ArrayLike,
     *,
     kernel: KernelLike = "thin_plate_spline",
@@ -103,7 +104,7 @@ def validation_map(
         return ValidationMap(epsilons, smoothings, np.stack(rows))
 
 
-def _as_list(name: str, values: Any) -> np.ndarray:
+def _as_list(name: str, values: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(as_array(name, values)).astype(float)
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{name} must list the values to try, not have shape {array.shape}")

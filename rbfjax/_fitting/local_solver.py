@@ -68,9 +68,7 @@ class LocalSolver:
 
     def _factor_root(self, values: Array) -> Array:
         """For each output, the RMS of residuals that are each divided by their own deviation."""
-        cover = self._kriging.cover
-        order = np.random.default_rng(0).permutation(len(cover.radii))
-        rows = np.flatnonzero(order[cover.homes] < _NEIGHBOURHOODS_FOR_THE_FACTOR)
+        rows = self._kriging.cover.sample(_NEIGHBOURHOODS_FOR_THE_FACTOR)
         residuals, variances, code = self._kriging.left_out(to_columns(values), rows)
         library = library_for(residuals)
         is_spare = ~library.isinf(variances)[:, None]

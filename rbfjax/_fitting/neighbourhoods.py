@@ -32,6 +32,12 @@ class Neighbourhoods(NamedTuple):
     homes: np.ndarray  # (n,): the neighbourhood that serves each point,
     slots: np.ndarray  # (n,): and its place among the members.
 
+    def sample(self, count: int) -> np.ndarray:
+        """The rows of the points that `count` of the neighbourhoods serve, the same each time."""
+        return np.flatnonzero(
+            np.random.default_rng(0).permutation(len(self.radii))[self.homes] < count
+        )
+
 
 def cover(points: np.ndarray, reach: Reach, least_size: int = 0) -> Neighbourhoods:
     """Neighbourhoods for distinct points (n, d), at least two, in up to three dimensions."""

@@ -1,5 +1,6 @@
 """A dense fit's factorisation, kept for new values and for the prediction's uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -225,7 +226,9 @@ def _project(system: System, columns: Array) -> Array:
 def _solve_free(system: System, columns: Array) -> Array:
     """The weights for projected columns: `system.solve` unrefined, at an eighth of its cost."""
 
-    def off_polynomials(system: System, function: Any, columns: Array) -> Array:
+    def off_polynomials(
+        system: System, function: Callable[[Array], Array], columns: Array
+    ) -> Array:
         free = _project(system, columns)
         return _project(system, function(free)) + (columns - free)
 

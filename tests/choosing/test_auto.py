@@ -9,11 +9,13 @@ from scipy.interpolate import RBFInterpolator
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
-from surfaces import Q, V, X, rmse, wave
+from surfaces import Q, V, X, rmse, rough, wave
 
 import rbfjax
 from rbfjax._choosing.line_search import line_search
+from rbfjax._choosing.places import Places
 from rbfjax._choosing.search import fit_with_care, settle
+from rbfjax._choosing.survey import Survey
 from rbfjax._numerics.blas import _libraries, one_blas_thread
 
 NOISY = V + 0.1 * np.random.default_rng(2).standard_normal(30)
@@ -119,6 +121,20 @@ def test_the_region_around_a_crowd_has_a_say():
     x = np.vstack([0.5 + 0.01 * random.random((900, 2)), random.random((60, 2))])
     model = rbfjax.fit(x, wave(x), kernel="gaussian", epsilon="auto")
     assert abs(model(INSIDE) - wave(INSIDE)).max() < 0.01
+
+
+@pytest.mark.parametrize(("kernel", "degree"), [("thin_plate_spline", 1), ("exponential", 0)])
+def test_kernels_of_a_large_set_are_compared_by_its_leave_one_out_error(kernel, degree):
+    x = np.random.default_rng(0).random((600, 2))
+    y, distances = rough(x), 2 * cdist(x, x)
+    matrix = xlogy(distances**2, distances) if degree else np.exp(-distances)
+    contrasts = null_space(np.vstack([np.ones(600), x.T])[: 1 + 2 * degree])
+    inverse = contrasts @ np.linalg.solve(
+        contrasts.T @ (matrix + 1e-3 * np.eye(600)) @ contrasts, contrasts.T
+    )
+    survey = Survey(Places.of(settle(x, y)[0]), None, 1, np.ones(1))
+    want = np.mean((inverse @ y / inverse.diagonal()) ** 2)
+    assert survey.square(kernel, degree, 2.0, 1e-3) == pytest.approx(want, rel=0.02)
 
 
 def test_a_weight_counts_as_that_many_repeats():
