@@ -130,8 +130,8 @@ class Kriging:
             return self._map(self._variances, homes, offsets[:, None])[:, 0]
         # Further out, squared distances would overflow.
         is_finite = (abs(queries - self.origin) < 1e100).all(1)
-        offsets = np.where(is_finite[:, None], queries - self.origin, 0)
-        points = np.asarray(stretch(offsets, metric_of(self.problem.scale)))
+        centred = np.where(is_finite[:, None], queries - self.origin, 0)
+        points = np.asarray(stretch(centred, metric_of(self.problem.scale)))
         homes = self.cover.homes[self._tree.query(points, workers=workers_for(points))[1]]
         offsets = (points - self.points[self.cover.members[homes, 0]]) / self.cover.radii[
             homes, None
