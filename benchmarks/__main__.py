@@ -18,6 +18,8 @@ TOPICS = (
     "scale",
     "uneven",
     "choosing",
+    "surveys",
+    "validation",
     "training",
     "equations",
     "grids",

@@ -106,7 +106,7 @@ def choice() -> str:
         '`fit` with `kernel`, `epsilon` and `smoothing` all `"auto"`, over scikit-learn\'s '
         "`GaussianProcessRegressor` with a fitted Matérn 3/2 plus white noise. Errors are on "
         "held-out points, pooled over up to 10 random splits or draws of noise. Below 1 is better. "
-        f"Times are once compiled; the first call, on 100 points, took {duration(first)}.\n\n"
+        f"Times are of later calls; the first call, on 100 points, took {duration(first)}.\n\n"
         + table(header, rows)
     )
 
