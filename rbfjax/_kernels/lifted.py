@@ -29,11 +29,18 @@ def lift(points: Points, middle: Points, metric: Array | None) -> Array:
     return jnp.concatenate([places, jnp.ones_like(squares), squares], axis=1)
 
 
-def lifted_squares(queries: Array, centers: Array, *, differentiable: bool = True) -> Array:
-    """Squared distances (q, n) between lifted points; exactly zero for a query on a centre."""
+def lifted_squares(
+    queries: Array, centers: Array, *, differentiable: bool = True, own: Array | None = None
+) -> Array:
+    """Squared distances (q, n) between lifted points; exactly zero for a query on a centre.
+
+    If the queries are some of the centres, their `own` rows (q,) spare measuring those pairs.
+    """
     swapped = jnp.concatenate([-2 * queries[:, :-2], queries[:, -1:], queries[:, -2:-1]], axis=1)
     rough = matmul(swapped, centers.T)
-    mended = _mend(*lax.stop_gradient((rough, queries, centers)))
+    is_own = False if own is None else own[:, None] == jnp.arange(len(centers))[None]
+    others = jnp.where(is_own, jnp.inf, rough)
+    mended = jnp.where(is_own, 0, _mend(*lax.stop_gradient((others, queries, centers))))
     # The loops that mend have no derivative, and the product's own is right.
     return mended + (rough - lax.stop_gradient(rough)) if differentiable else mended
 
@@ -57,15 +64,16 @@ def _mend(rough: Array, queries: Array, centers: Array) -> Array:
     """A few axes in each turn of a loop, which unlike `lax.cond` is still skipped under `vmap`."""
     lengths, rounding = queries[:, -1:], 4 * jnp.finfo(rough.dtype).eps
     passes = into_blocks((queries[:, :-2].T, centers[:, :-2].T), _AXES_IN_A_PASS, "constant")
-    count = len(passes[0])
+    is_sound = (rough.min(1, keepdims=True) >= lengths / _MOST_LOSS[rough.dtype.name]).all()
+    turns = jnp.where(is_sound, 0, len(passes[0]))
 
     def measure(number: Array, squares: Array) -> Array:
-        axes = (stored(part[number]) for part in passes)
+        # With one pass the index folds away, and the compiler would lift the work out of the loop.
+        axes = (stored(jnp.where(number < turns, part[number], 0)) for part in passes)
         offsets = [along[:, None] - places[None] for along, places in zip(*axes, strict=True)]
         squares = sum((offset * offset for offset in offsets), jnp.where(number > 0, squares, 0))
         # Within rounding of a kink, the slope would magnify the error of `offset_sums` unboundedly.
-        floor = jnp.where(number == count - 1, rounding**2 * lengths, 0)
+        floor = jnp.where(number == turns - 1, rounding**2 * lengths, 0)
         return jnp.where(squares < floor, 0, squares)
 
-    is_sound = (rough.min(1, keepdims=True) >= lengths / _MOST_LOSS[rough.dtype.name]).all()
-    return lax.fori_loop(0, jnp.where(is_sound, 0, count), measure, rough)
+    return lax.fori_loop(0, turns, measure, rough)

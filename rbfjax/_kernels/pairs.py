@@ -96,10 +96,11 @@ def pair_squares(
     middle = middle_of(centers)
     lifted = lift(centers, middle, metric)
 
-    def of_block(queries: Points) -> Array:
-        return then(lifted_squares(lift(queries, middle, metric), lifted))
+    def of_block(rows: tuple[Points, Array | None]) -> Array:
+        return then(lifted_squares(lift(rows[0], middle, metric), lifted, own=rows[1]))
 
-    return map_blocks(of_block, queries, cost=count // 4)
+    own = jnp.arange(count) if queries is centers else None
+    return map_blocks(of_block, (queries, own), cost=count // 4)
 
 
 def squares_and_moments(

@@ -33,7 +33,7 @@ _CENTRES_FOR_A_LONE_QUERY = 32
 _CENTRES_IN_A_SWEEP = 8
 _LEAST_QUERIES_TO_SWEEP = 4096
 # By order of derivative, since each entry of an unrolled one takes a pass over the pairs.
-_MOST_AXES_TO_SWEEP = (10, 3, 3)
+_MOST_AXES_TO_SWEEP = (16, 3, 3)
 _MOST_AXES_TO_UNROLL = (6, 3, 5)
 
 
