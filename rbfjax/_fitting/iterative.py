@@ -20,7 +20,7 @@ from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import is_transforming, tuned_jit
 from rbfjax._numerics.krylov import conjugate_gradients
-from rbfjax._numerics.points import matmul, metric_of
+from rbfjax._numerics.points import matmul, metric_of, stretch
 from rbfjax._numerics.rows import pad_rows
 from rbfjax._numerics.sharding import count_devices
 
@@ -75,6 +75,9 @@ class _Equations:
 
     setting: Setting
     basis: Array
+    # What rounding may take from K's least eigenvalues. The steps add it to the diagonal, since
+    # they stall on a matrix that is not quite definite; the verdict and the derivatives do not.
+    jitter: Array
 
     def split(self, stacked: Array) -> tuple[Array, Array]:
         """Weights and coefficients from a solution, or values and moments from a right side."""
@@ -109,8 +112,9 @@ class _Solver:
         setting, basis = equations.setting, equations.basis
         image = _kernel_times(setting, basis) if basis.size else basis
         kernel, metric = find_kernel(setting.kernel), metric_of(setting.scale)
+        smoothing = setting.smoothing + equations.jitter
         preconditioner = Preconditioner.of(
-            kernel, setting.points, setting.epsilon, metric, setting.smoothing, basis, image
+            kernel, setting.points, setting.epsilon, metric, smoothing, basis, image
         )
         return cls(equations, image, preconditioner)
 
@@ -150,7 +154,11 @@ class _Goal:
 @tuned_jit(work="solves")
 def _equations(setting: Setting) -> tuple[_Equations, Array]:
     basis, change = setting.polynomial_basis()
-    return _Equations(setting, basis), change
+    kernel, points = find_kernel(setting.kernel), setting.points
+    offsets = stretch(points.minus(points.at(slice(None, None, -1))), metric_of(setting.scale))
+    squares = jnp.pad((offsets * offsets).sum(1), (0, 1))
+    typical_row = jnp.finfo(basis.dtype).eps * kernel(setting.epsilon**2 * squares)
+    return _Equations(setting, basis, jnp.linalg.norm(lax.stop_gradient(typical_row))), change
 
 
 @tuned_jit()
@@ -161,7 +169,7 @@ def _kernel_times(setting: Setting, weights: Array) -> Array:
 
 @tuned_jit(work="solves")
 def _projected(equations: _Equations, weights: Array, sums: Array) -> Array:
-    return equations.project(sums + equations.smoothed(weights))
+    return equations.project(sums + equations.smoothed(weights) + equations.jitter * weights)
 
 
 @tuned_jit(work="solves")

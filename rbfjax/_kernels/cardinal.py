@@ -24,7 +24,7 @@ from rbfjax._kernels.system import System, factorize
 from rbfjax._numerics.batches import compiled_in_batches
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.platform import by_platform
-from rbfjax._numerics.points import Points, matmul, stretch
+from rbfjax._numerics.points import EitherArray, Points, matmul, stretch
 
 _EXACT_POINTS = 1024
 _NEIGHBOURS = (31, 127)
@@ -98,6 +98,7 @@ class Preconditioner:
         # More neighbours save steps, whose cost for each point grows with n.
         neighbours = int(np.clip(0.6 * math.sqrt(count), *_NEIGHBOURS))
         later = np.arange(_EXACT_POINTS, count, dtype=np.int32)
+        local: tuple[EitherArray, EitherArray]
         local = np.zeros((0, 1), np.int32), np.zeros((0, 1), basis.dtype)
         if len(later):
             static = kernel, neighbours

@@ -45,6 +45,12 @@ def test_a_crowd_among_a_few_far_points():
     assert_allclose(fit(x, y, 0 * SMOOTHING)(Q), RBFInterpolator(x, y)(Q), rtol=0, atol=1e-4)
 
 
+def test_a_matrix_that_rounding_leaves_indefinite_still_meets_smooth_data():
+    x = np.vstack([1e-8 * X[:-100], X[-100:]])
+    y = np.sin(4 * x[:, :2])
+    assert_allclose(fit(x, y, 0 * SMOOTHING)(x), y, rtol=0, atol=5e-7)
+
+
 def test_each_output_is_solved_to_its_own_size():
     values = fit(y=Y * [1e-200, 0])(Q)
     oracle = RBFInterpolator(X, Y[:, 0], smoothing=SMOOTHING)
