@@ -18,7 +18,7 @@ from rbfjax._numerics.blocks import sum_blocks
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.points import EitherArray, Points, is_traced, matmul, metric_of, place
-from rbfjax._numerics.rows import into_blocks, size_class
+from rbfjax._numerics.rows import into_blocks, matrix_class
 from rbfjax._numerics.sharding import varying_alike
 
 _LEAST_BLOCK_ROWS = 8192
@@ -41,7 +41,7 @@ def fit_least_squares(problem: Problem, centers: EitherArray, epsilon: EitherArr
     least = len(centers) + count_terms(problem.x.shape[1], problem.degree)
     # Padding must not hide that the points are fewer than the unknowns.
     setting, values = in_size_class(
-        problem, epsilon, lambda count: size_class(count, 4, 128) if count >= least else count
+        problem, epsilon, lambda count: matrix_class(count) if count >= least else count
     )
     if setting.points.residue is None:
         placed = place(centers, problem.dtype)
