@@ -9,7 +9,7 @@ import pytest
 WITHOUT_EXTRAS = """
 import sys
 
-extras = ["constriction", "ipywidgets", "matplotlib", "pandas", "rasterio", "sklearn", "tqdm"]
+extras = "constriction ipywidgets matplotlib pandas rasterio sklearn threadpoolctl tqdm".split()
 sys.modules.update(dict.fromkeys(extras))
 """
 
@@ -35,7 +35,7 @@ x = np.linspace(0, 10, 50)
 y = 3 * np.exp(-(((x - 6) / 2) ** 2))
 start = rbfjax.fit(x, y, kernel="gaussian", epsilon=1.0, centers=[5.0])
 rbfjax.save(rbfjax.train(start, x, y)[0], "bump.rbf")
-print(rbfjax.fit(x, y)(6.0), rbfjax.load("bump.rbf")(6.0))
+print(rbfjax.fit(x, y, smoothing="auto")(6.0), rbfjax.load("bump.rbf")(6.0))
 """
     )
     assert done.returncode == 0, done.stderr

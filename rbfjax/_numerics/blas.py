@@ -19,8 +19,8 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so the first block in sets it and the last out lifts it."""
     global _users
     with _lock:
-        if not _users:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        if not _users and (libraries := _libraries()) is not None:
+            _limit.enter_context(libraries.limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
@@ -32,7 +32,10 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @cache
-def _libraries() -> "ThreadpoolController":
-    from threadpoolctl import ThreadpoolController
-
+def _libraries() -> "ThreadpoolController | None":
+    """Only speed depends on this extra, so its absence is no error."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
     return ThreadpoolController()

@@ -81,6 +81,13 @@ def test_small_fits_agree_with_scipy_beside_their_centres(dimension, offset):
     np.testing.assert_allclose(rbfjax.fit(x, y, kernel="linear")(queries), expected, atol=1e-10)
 
 
+def test_a_small_crowd_among_far_points_agrees_with_scipy():
+    rng = np.random.default_rng(6)
+    x = np.vstack([rng.random((40, 2)), 3e3 * rng.normal(size=(4, 2))])
+    y, queries = np.sin(3 * x).sum(1), rng.random((20, 2))
+    np.testing.assert_allclose(rbfjax.fit(x, y)(queries), RBFInterpolator(x, y)(queries), atol=1e-6)
+
+
 def test_small_fits_keep_map_coordinates_in_float32(float32):
     rng = np.random.default_rng(2)
     x, queries = (100 * rng.random((count, 2)) + [5e5, 5e6] for count in (60, 9))
