@@ -130,6 +130,26 @@ def test_too_few_conditions_warn(conditions, message):
         rbfjax.fit_equations(conditions)
 
 
+def test_under_jit_failures_are_nan_and_a_status():
+    @jax.jit
+    def solve(ends, share):
+        def edge(f, p):
+            return share * f(p) + jax.grad(f)(p)[0]
+
+        model = rbfjax.fit_equations(
+            [(laplacian, LINE, 0.0), (edge, ends, [1.0, 2.0])], epsilon=4.0
+        )
+        return model.inner.weights, model.status
+
+    for ends, share, why in [
+        ([0, 1], 1, "OK"),
+        ([0, 1], 0, "UNDETERMINED"),
+        ([1, 1], 1, "INACCURATE"),
+    ]:
+        weights, status = solve(np.array(ends, float), float(share))
+        assert status == rbfjax.Status[why] and np.isnan(weights).all() == (why != "OK")
+
+
 def test_repeats_are_met_once(model):
     (_, right, heights), twice = poisson()[1], lambda f, p: 2 * f(p)
     again = rbfjax.fit_equations([*poisson(), (twice, right[:2], 2 * heights[:2])])

@@ -173,6 +173,15 @@ def test_traced_nodes_have_derivatives_and_fail_as_nan():
         assert np.isnan(got) and status == rbfjax.Status[why]
 
 
+def test_under_grad_alone_a_point_may_move_and_a_failure_is_nan():
+    def height(p, nodes):
+        stencils = rbfjax.stencils(nodes, value, at=p[None], size=8, degree=2)
+        return (stencils @ (nodes**2).sum(1))[0]
+
+    assert_allclose(jax.jvp(lambda p: height(p, X), (X[0],), (X[1],))[1], 2 * X[0] @ X[1])
+    assert np.isnan(jax.jvp(lambda p: height(p, X * [1, 0]), (X[0],), (X[1],))).all()
+
+
 def test_float32_at_map_offsets_under_strict_promotion(float32):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         got = rbfjax.stencils(100 * X + (5e5, 6e6), slope, degree=4) @ wave(X)

@@ -94,15 +94,15 @@ def stencils(
             break
     if is_traced(nodes, sites):
         is_sound &= jnp.isfinite(nodes).all() & jnp.isfinite(sites).all()
-    if not is_traced(codes):
+    elif not is_traced(codes):
         _require_solved(codes, nodes, indices, degree, "x" if at is None else "at")
         _warn_of_far_sites(sites, nodes, points, indices)
 
-    library = library_for(weights, is_sound)
+    library = library_for(codes, is_sound)
     codes = library.where(is_sound, codes, Status.BAD_INPUT.value)
-    if is_traced(codes):
+    if is_traced(weights, codes) or codes.any():
         # A product, unlike a selection, takes the NaN into derivatives too.
-        weights *= jnp.where(codes > 0, jnp.nan, 1).astype(weights.dtype)[:, None]
+        weights = jnp.where(codes > 0, jnp.nan, 1).astype(weights.dtype)[:, None] * weights
     return jax.device_put(Stencils(weights, indices, codes.max().astype(dtype), len(nodes)))
 
 
@@ -241,8 +241,8 @@ def _require_solved(
         raise ValueError(
             f"the stencil for {name_rows(np.flatnonzero(codes))} of {name} is degenerate: its "
             f"{indices.shape[1]} nodes do not determine a polynomial of degree {degree} (they lie "
-            "on a few lines, a plane or a curve), or the kernel is too flat over them; raise "
-            "size, lower degree or raise epsilon"
+            "on a few lines, a plane or a curve, or most of them in a tight crowd), or the kernel "
+            "is too flat over them; raise size, lower degree, thin the crowd or raise epsilon"
         )
 
 
