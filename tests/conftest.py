@@ -21,7 +21,10 @@ STRICT_TESTS = (
     "test_jax_features.py",
     "test_labels.py",
     "test_precision.py",
+    "test_scipy.py",
+    "test_scipy_suite.py",
     "test_sphere.py",
+    "test_train.py",
     "test_worked_examples.py",
 )
 
