@@ -24,7 +24,7 @@ from rbfjax._numerics.points import matmul, metric_of, stretch
 from rbfjax._numerics.rows import pad_rows
 from rbfjax._numerics.sharding import count_devices
 
-# On one device. Time grows as n², and on two cores this many take about an hour.
+# On one device. Time grows as n², and on two cores this many take over half an hour.
 _MOST_POINTS_ON_A_CPU = 200_000
 _MOST_POINTS_ON_AN_ACCELERATOR = 1_000_000
 # The solve goes on to this share of the misfit that would be accepted: in float64, 1e-7 of y.

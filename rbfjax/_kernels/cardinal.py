@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import offsets_between, pair_squares, squared_lengths
+from rbfjax._kernels.pairs import kernel_matrix, pair_squares
 from rbfjax._kernels.radial import Kernel
 from rbfjax._kernels.system import System, factorize
 from rbfjax._numerics.batches import compiled_in_batches
@@ -44,8 +44,7 @@ class Entries(NamedTuple):
     def matrix(self, kernel: Kernel, rows: Array) -> tuple[Array, Array]:
         """Some rows and the same columns, and the size of the terms that cancel in them."""
         points = self.points.at(rows)
-        squares = squared_lengths(offsets_between(points, points, self.metric))
-        pairs = kernel(self.epsilon**2 * squares)
+        pairs = kernel_matrix(kernel, points, points, self.epsilon, self.metric)
         basis, half = self.basis[rows], self.half[rows]
         update = matmul(jnp.hstack([basis, half]), jnp.hstack([half, basis]).T)
         size = abs(pairs[-1]).max() + abs(basis * half).sum(1)
