@@ -16,6 +16,7 @@ TOPICS = (
     "small",
     "sizes",
     "scale",
+    "dimensions",
     "uneven",
     "choosing",
     "surveys",
