@@ -53,6 +53,14 @@ def test_signed_distances_just_off_a_surface(offset, want):
     assert_allclose(model([0, 0, 0]), want, atol=1e-4)
 
 
+def test_float32_follows_the_slope_between_close_points(float32):
+    heights = np.repeat([0, 1e-5, -1e-5], 700)
+    x = (1 + heights[:, None]) * np.tile(ring(700), (3, 1))
+    places = PLACES - 0.5
+    want = RBFInterpolator(x, heights)(places)
+    assert_allclose(rbfjax.fit(x, heights)(places), want, atol=0.01 * abs(want).max())
+
+
 def test_offsets_are_kept_apart_when_their_values_are_traced():
     heights = np.repeat([0, 1e-5, -1e-5], 40)
     x = (1 + heights[:, None]) * np.tile(ring(40), (3, 1))

@@ -28,6 +28,7 @@ from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.neighbours import search_tree
+from rbfjax._numerics.placing import is_eager
 from rbfjax._numerics.points import is_traced, library_for
 
 # As shares of the values' range: how far a model may stray from the global fit,
@@ -130,18 +131,47 @@ class LocalPlan:
 
     def _fit_merged(self, y: Any) -> Local:
         data = to_columns(in_precision(y, self.given.dtype if is_traced(y) else float))
+        # Float32 can evaluate the slope between the points of a close pair, but not solve for it.
+        has_knots = any(level.has_knots for level in self.levels)
+        model = self._by_way_of_float64(data, y) if has_knots else None
+        if model is None:
+            model = self._solved(data, y)
+            if not has_knots and not is_traced(model.code) and model.code == Status.INACCURATE:
+                model = self._by_way_of_float64(data, y) or model
+        if self.guide is None or is_traced(model.code) or model.code >= Status.INACCURATE:
+            return model
+        return self._checked(model, self.guide, data, y)
+
+    def _solved(self, data: Any, like: Any) -> Local:
         values = data
         if self.guide is not None:
             at_props = self.guide.at_props(data)
             values = library_for(data, at_props).concatenate([data, at_props])
-        top = self._top(values, y)
+        top = self._top(values, like)
         model = self._laid_out(padded_top(top) if self.levels else top, self.levels)
         model, misfits = fit_levels(model, self.problem, self.levels, self.top_rows, values)
         code = self._status(top.code, misfits, values.astype(self.given.dtype))
-        model = on_device(replace(model, code=code))
-        if self.guide is None or is_traced(code) or code >= Status.INACCURATE:
-            return model
-        return self._checked(model, self.guide, data, y)
+        return on_device(replace(model, code=code))
+
+    def _by_way_of_float64(self, data: np.ndarray, like: np.ndarray) -> Local | None:
+        """The float64 fit of exact data, rounded; unless that takes it off them."""
+        is_narrow = self.given.dtype == np.float32 and jax.default_backend() != "tpu"
+        if not is_narrow or not is_eager() or self.problem.smoothing.any():
+            return None
+        given, problem = (replace(p, dtype=np.dtype(float)) for p in (self.given, self.problem))
+        with jax.enable_x64(True):
+            wide = replace(self, given=given, problem=problem)._solved(data, like)
+        if np.asarray(wide.code) >= Status.INACCURATE:
+            return None
+        with jax.enable_x64(False):
+            model = jax.tree.map(np.asarray, wide)._placed()
+        misses = abs(model.columns_at(problem.x[: len(data)]) - data)
+        values = data if self.guide is None else np.vstack([data, self.guide.at_props(data)])
+        return (
+            model
+            if (misses <= tolerance(values.astype(np.float32), problem.degree)).all()
+            else None
+        )
 
     @cached_property
     def _top_fit(self) -> HostFit:
@@ -183,8 +213,17 @@ class LocalPlan:
             return replace(self, guide=whole)._fit_merged(like)
         if len(guide.rows) == len(data) and (miss > _SUSPECT * spread).any():
             top = guide.fit.model(data[guide.rows], like, _ROUNDING * spread)
-            if top.code < Status.INACCURATE:
-                return on_device(self._laid_out(top, []))
+            dense = on_device(self._laid_out(top, []))
+            if top.code < Status.INACCURATE and _meets(dense, guide, data, _ROUNDING * spread):
+                return dense
         if is_close:
             return model
         return replace(model, code=scalar(Status.APPROXIMATE, self.given.dtype))
+
+
+def _meets(model: Local, guide: Guide, data: np.ndarray, allowed: np.ndarray) -> bool:
+    """Whether a model still gives the guide's values at the points, once rounded."""
+    x = guide.problem.x
+    want = guide.fit.values(guide.fit.solve(data[guide.rows]), x)
+    with jax.core.eval_context():
+        return bool((abs(model.columns_at(x) - want) <= allowed).all())

@@ -65,8 +65,8 @@ def find_gaps(points: np.ndarray, cells: Cells, resolution: float) -> Gaps | Non
     faces, backs = _thin_parts(points, props)
     if len(cells.curve) <= _MOST_FOR_A_WHOLE_GUIDE:
         near = [points[faces] + (props.places - points[faces]) * share for share in (0.2, 0.5)]
-        between = [(points[spread] + points[np.roll(spread, shift)]) / 2 for shift in (7, 555)]
-        probes = _some_amid(np.vstack([_corners(props), *near, *between]), points[spread])
+        beside = _some_amid(np.vstack([_corners(props), *near]), points[spread])
+        probes = np.vstack([beside, _between(points[spread])])
         return Gaps(props.places, cells.curve, None, probes)
 
     # Props by the largest crowds come first, for as long as the guide has room for what they see.
@@ -155,6 +155,13 @@ def _corners(props: _Props) -> np.ndarray:
     """A corner of each prop's cell, which is as far from the props as a place can be."""
     sides = np.arange(len(props.places))[:, None] >> np.arange(props.places.shape[1]) & 1
     return props.places + (sides - 0.5) * props.widths[:, None]
+
+
+def _between(points: np.ndarray) -> np.ndarray:
+    """Places between pairs of points that are given coarse to fine, most of them coarse."""
+    rng = np.random.default_rng(0)
+    ends = points[(len(points) ** rng.uniform(0.2, 1, (2, _MOST_PROBES))).astype(int) - 1]
+    return ends[0] + rng.random((_MOST_PROBES, 1)) * (ends[1] - ends[0])
 
 
 def _some_amid(probes: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ and holds every admitted point in its ball, so the fit passes through all points
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _WIDEST_GAP = 0.6
 _FINEST_SPACING = 1 / 32
 # Points that are closer than that still enter, if they are this few.
 _MOST_IN_A_KNOT = 7
+# A pair this close, in patch radii, is a knot that float32 cannot solve for.
+_KNOT = 2e-3
 # The largest patch radius, in gaps between the top's points.
 _COARSEST = 10
 # How full the typical ball is at the level that takes most points. Chance seldom then fills one.
@@ -44,6 +46,7 @@ class Level:
     standalone: np.ndarray  # (p,)
     guard_radii: np.ndarray  # (p,): where a patch that is not standalone is held to zero.
     admitted: np.ndarray  # The rows that are new at this level.
+    has_knots: bool = False  # Whether more of them are in close pairs than chance would make.
 
     @property
     def is_used(self) -> np.ndarray:
@@ -108,7 +111,8 @@ def plan_levels(
                     points.take(taking, axis=0), is_held[taking], radius, degree, order[taking]
                 )
             if level is not None:
-                levels.append(level[0])
+                has_knots = _has_knots(spacings[taking[level[1]]] / radius, points.shape[1])
+                levels.append(replace(level[0], has_knots=has_knots))
                 is_held[taking[level[1]]] = True
         radius /= 2
         reached(is_held.mean())
@@ -117,6 +121,11 @@ def plan_levels(
 
 def _room(dimension: int) -> int:
     return PATCH_SIZES[dimension] - len(guard_directions(dimension))
+
+
+def _has_knots(spacings: np.ndarray, dimension: int) -> bool:
+    by_chance = len(spacings) * _room(dimension) * (2 * _KNOT) ** dimension
+    return bool((spacings < _KNOT).sum() > 3 + by_chance)
 
 
 def _usual_radius(points: np.ndarray) -> float:
