@@ -27,7 +27,10 @@ def layout_of(rows: Any) -> Layout | None:
     if not isinstance(rows, jax.Array) or rows.ndim < 2:
         return None
     sharding = jax.typeof(rows).sharding if is_traced(rows) else rows.sharding
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+    if not isinstance(sharding, NamedSharding):
+        return None
+    # Explicit axes are part of an array's type, even on one device.
+    if sharding.mesh.size <= 1 and AxisType.Explicit not in sharding.mesh.axis_types:
         return None
     mesh, axes = sharding.mesh, tuple(sharding.spec)[: rows.ndim - 1]
     if any(axes):

@@ -179,3 +179,10 @@ TRACED = {
 def test_fits_are_traced_under_strict_promotion(name):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(TRACED[name], X, V).dtype == "float32"
+
+
+def test_queries_on_a_mesh_of_one_device():
+    model = model_of("grid")
+    want = rbfjax.gradient(model, QUERIES)
+    with jax.set_mesh(jax.make_mesh((1,), ("points",))):
+        assert_allclose(rbfjax.gradient(model, jax.device_put(QUERIES, jax.P("points"))), want)
