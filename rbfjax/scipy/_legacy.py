@@ -148,7 +148,7 @@ class Rbf:
             weights=weights,
             epsilon=epsilon.astype(dtype),
             tail=weights[:0],
-            code=np.zeros((), dtype),
+            code=jnp.zeros((), dtype),
             kernel=name,
         )
         return jax.device_put(model)
