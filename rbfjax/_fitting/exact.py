@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -46,27 +46,27 @@ class Setting:
     precision: Array  # The relative rounding error of the coordinates as given.
     kernel: KernelLike = field(metadata={"static": True})
     degree: int = field(metadata={"static": True})
-    # 1 for each row that counts, and 0 for a copy that pads or stands in for a row left out.
-    kept: EitherArray | None = None
+    # For a `MaskedSetting`. A released pytree can gain no field, or its pickled structure breaks.
+    kept = cast("EitherArray", None)
 
     @classmethod
-    def of(cls, problem: Problem, epsilon: EitherArray) -> Self:
+    def of(cls, problem: Problem, epsilon: EitherArray) -> "Setting":
         epsilon, smoothing, precision, kept = jax.tree.map(
             lambda array: array.astype(problem.dtype),
             (epsilon, problem.smoothing, np.finfo(problem.x.dtype).eps, problem.kept),
         )
         points, scale = filled(problem.points, problem.kept), problem.working_scale
         kernel, degree = problem.kernel, problem.degree
-        return cls(
-            points, problem.origin, epsilon, smoothing, scale, precision, kernel, degree, kept
-        )
+        fields = points, problem.origin, epsilon, smoothing, scale, precision, kernel, degree
+        return cls(*fields) if kept is None else MaskedSetting(*fields, kept)
 
-    def padded(self, size: int) -> Self:
+    def padded(self, size: int) -> "MaskedSetting":
         """The same setting in `size` rows, so that one program serves many numbers of points."""
         ones = np.ones(len(self.points.rounded), self.origin.dtype)
         kept = pad_rows(ones if self.kept is None else self.kept, size, "constant")
         smoothing = pad_rows(self.smoothing, size) if self.smoothing.ndim else self.smoothing
-        return replace(self, points=pad_rows(self.points, size), smoothing=smoothing, kept=kept)
+        padded = replace(self, points=pad_rows(self.points, size), smoothing=smoothing)
+        return MaskedSetting(**vars(padded) | {"kept": kept})
 
     def masked(self, rows: Array) -> Array:
         """An array (n, ...), with zeros in the rows that do not count."""
@@ -124,6 +124,13 @@ class Setting:
             smoothing=self.smoothing,
             kernel=self.kernel,
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MaskedSetting(Setting):
+    # 1 for each row that counts, and 0 for a copy that pads or stands in for a row left out.
+    kept: EitherArray
 
 
 @jax.tree_util.register_dataclass

@@ -56,8 +56,6 @@ class Solver:
     _count: int = field(metadata={"static": True})
     # Only where rows of x were masked or merged, which the values must then follow.
     _given: Problem | None = field(metadata={"static": True})
-    # Whether rows were left out by a mask that was traced; then none were merged.
-    _is_masked: bool = field(default=False, metadata={"static": True})
 
     def fit(self, y: ArrayLike) -> Dense:
         """The model that `rbfjax.fit` would give for values y (n, *out), in n² steps, not n³."""
@@ -91,7 +89,7 @@ class Solver:
 
     def _values(self, y: ArrayLike) -> Array:
         setting = self._factorization.setting
-        kept = setting.kept if self._is_masked else None
+        kept = setting.kept if isinstance(self, MaskedSolver) else None
         return in_precision(checked_values(y, self._count, self._given, kept), setting.origin.dtype)
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -109,6 +107,12 @@ class Solver:
 
     def __repr__(self) -> str:
         return f"Solver({self._factorization.setting.kernel}, {self._count} points)"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class MaskedSolver(Solver):
+    """One whose rows were left out by a mask that was traced, so that none were merged."""
 
 
 @by_label
@@ -155,7 +159,8 @@ def factorize(
     noise = given.smoothing.astype(given.dtype)
     noise = noise if is_traced(noise) else to_device(noise)
     changed = None if len(problem.x) == count else given
-    return labelled_like(x, Solver(_factorize(setting), noise, count, changed, is_masked))
+    kind = MaskedSolver if is_masked else Solver
+    return labelled_like(x, kind(_factorize(setting), noise, count, changed))
 
 
 @tuned_jit()

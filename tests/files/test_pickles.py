@@ -1,5 +1,6 @@
 """What the releases pickled still loads, and gives the same numbers."""
 
+import dataclasses
 import gzip
 import pickle
 import subprocess
@@ -67,3 +68,16 @@ def test_rbfjax_need_not_be_imported_first():
         [sys.executable, "-c", code], input=PICKLES["local"][0], capture_output=True
     )
     assert done.stdout.split() == [b"Local"], done.stderr
+
+
+def test_no_released_pytree_has_gained_a_field(opened):
+    """JAX crashes on a pickled structure whose class has more fields than it had."""
+
+    def check(node):
+        if dataclasses.is_dataclass(node) and not jax.tree_util.all_leaves([node]):
+            assert {field.name for field in dataclasses.fields(node)} <= vars(node).keys()
+            for part in list(vars(node).values()):
+                check(part)
+
+    for name in [*SOLVERS, "dense", "local", "lattice", "hermite", "spherical"]:
+        check(opened(name))
