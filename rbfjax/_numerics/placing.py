@@ -53,7 +53,8 @@ def _put() -> Callable[[np.ndarray], Array]:
         from jaxlib._jax import batched_device_put
 
         devices = jax.local_devices()[:1]
-        sharding = jax.sharding.SingleDeviceSharding(*devices)
+        with jax.core.eval_context():
+            sharding = jax.device_put(np.zeros(1, np.float32), *devices).sharding
         described = lru_cache(maxsize=64)(jax.core.ShapedArray)
 
         def put(array: np.ndarray) -> Array:
