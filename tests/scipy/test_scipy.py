@@ -44,6 +44,14 @@ def test_a_thin_domain_keeps_its_polynomial():
     np.testing.assert_allclose(got, want, atol=1e-9)
 
 
+def test_a_small_problem_of_a_new_size_compiles_nothing(caplog):
+    Rbf(*X.T, V)(*QUERIES.T)
+    with jax.log_compiles():
+        RBFInterpolator(X[:23], V[:23], kernel="quintic")(QUERIES)
+        Rbf(*X[:23].T, V[:23])(*QUERIES.T)
+    assert not [line for line in caplog.messages if "ompil" in line]
+
+
 def test_results_are_the_kind_of_array_that_came_in():
     model, legacy = RBFInterpolator(X, V), Rbf(*X.T, V)
     assert model(QUERIES).flags.writeable and legacy(*QUERIES.T).flags.writeable
