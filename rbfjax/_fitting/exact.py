@@ -66,7 +66,8 @@ class Setting:
         kept = pad_rows(ones if self.kept is None else self.kept, size, "constant")
         smoothing = pad_rows(self.smoothing, size) if self.smoothing.ndim else self.smoothing
         padded = replace(self, points=pad_rows(self.points, size), smoothing=smoothing)
-        return MaskedSetting(**vars(padded) | {"kept": kept})
+        fields: dict[str, EitherArray] = vars(padded) | {"kept": kept}
+        return MaskedSetting(**fields)
 
     def masked(self, rows: Array) -> Array:
         """An array (n, ...), with zeros in the rows that do not count."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,14 @@ from rbfjax._host.warnings import warn
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
 from rbfjax._models.host_copy import MOST_HOST_POINTS
-from rbfjax._models.local.patches import Local
+from rbfjax._models.local.patches import Local, in_place_of
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._numerics.arrays import as_points, require_finite
 from rbfjax._numerics.compile import is_transforming
 from rbfjax._numerics.options import check_epsilon, check_method, check_one_epsilon
 from rbfjax._numerics.points import EitherArray, is_traced
+
+Fitted = TypeVar("Fitted", Dense, Local)
 
 MOST_POINTS_FOR_AUTO_DENSE = 2000
 _GLOBAL_FITS: dict[str, Callable[[Problem, EitherArray], Dense]] = {
@@ -85,32 +87,33 @@ def fit_problem(
     if chosen not in _MASKING_METHODS:
         problem = problem.unmasked()
     merged = problem if chosen == "lstsq" else merge_repeats(problem, by_values=True)
-    model: Dense | Local
+
+    def recorded(model: Fitted) -> Fitted:
+        """Merging divides the smoothing among a place's rows; the record is of what was asked."""
+        if merged is problem or problem.smoothing.ndim:
+            return model
+        return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
+
     if chosen == "local":
-        model = fit_local(merged, epsilon)
-    else:
-        width = dense_epsilon(merged) if epsilon is None else epsilon
-        model = _GLOBAL_FITS[chosen](merged, width)
-        if method == "auto" and merged.dtype == np.float32:
-            model = _least_rounded(model, merged, epsilon)
-    if merged is problem or problem.smoothing.ndim:
-        return model
-    # Merging divides the smoothing among a place's rows; the record is of what was asked for.
-    return replace(model, smoothing=jnp.asarray(problem.smoothing, problem.dtype))
+        return recorded(fit_local(merged, epsilon))
+    model = _GLOBAL_FITS[chosen](merged, dense_epsilon(merged) if epsilon is None else epsilon)
+    if method == "auto" and (local := _less_rounded(model, merged, epsilon)):
+        return in_place_of(recorded(model), recorded(local))
+    return recorded(model)
 
 
-def _least_rounded(dense: Dense, problem: Problem, epsilon: EitherArray) -> Dense | Local:
+def _less_rounded(dense: Dense, problem: Problem, epsilon: EitherArray) -> Local | None:
     """Float32 can lose much of a sum over all the points, which a local one keeps."""
-    if len(problem.x) <= MOST_HOST_POINTS or is_traced(dense) or why_not_local(problem):
-        return dense
-    if is_transforming() or not may_round_badly(dense, problem):
-        return dense
+    if problem.dtype != np.float32 or len(problem.x) <= MOST_HOST_POINTS:
+        return None
+    if is_transforming() or why_not_local(problem) or not may_round_badly(dense, problem):
+        return None
     if (missed := share_missed(dense, problem)) <= MOST_SHARE_MISSED:
-        return dense
+        return None
     local = fit_local(problem, epsilon)
     is_exact = not problem.smoothing.any()
     is_better = share_missed(local, problem) < missed if is_exact else local.status <= dense.status
-    return local if is_better else dense
+    return local if is_better else None
 
 
 def _choose_method(problem: Problem, method: str) -> str:

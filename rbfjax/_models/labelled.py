@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from rbfjax._models.dense import Dense
+from rbfjax._models.local.patches import in_place_of, replaced_by
 from rbfjax._models.model import Model
 from rbfjax._numerics.labels import Columns, columns_of, in_order, is_plain, require_same_rows
 
@@ -51,4 +52,7 @@ def with_columns(model: Result, columns: Columns | None) -> Result:
 
     if columns is None:
         return model
-    return jax.tree.map(lambda p: p._labelled(columns) if is_sum(p) else p, model, is_leaf=is_sum)
+    named = jax.tree.map(lambda p: p._labelled(columns) if is_sum(p) else p, model, is_leaf=is_sum)
+    if dense := replaced_by(model):
+        in_place_of(dense._labelled(columns), named)
+    return named

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from rbfjax._models.dense import Dense
+from rbfjax._models.local.patches import replaced_by
 
 PARTS = ("centers", "epsilon", "weights", "polynomial")
 
 
-def check_model(model: object) -> None:
+def check_model(model: object) -> Dense:
+    model = replaced_by(model) or model
     if not isinstance(model, Dense):
         raise ValueError(
             f"a {type(model).__name__} cannot be trained; start from rbfjax.from_weights, "
@@ -21,6 +23,7 @@ def check_model(model: object) -> None:
         )
     if model.centers.ndim != 2:
         raise ValueError("this is a batch of models; train them one by one")
+    return model
 
 
 def check_trainable(model: Dense, trainable: object) -> tuple[str, ...]:

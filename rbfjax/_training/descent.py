@@ -127,7 +127,7 @@ def train_state(
     >>> print(f"{state.model(0.0):.1f}")
     1.0
     """
-    check_model(model)
+    model = check_model(model)
     frame, parameters = survey(
         model, gather(model, x, y, None, loss), check_trainable(model, trainable)
     )

@@ -80,7 +80,7 @@ def train(
     >>> print(f"{model.centers[0, 0]:.2f} {model.epsilon:.2f} {model.weights[0]:.2f}")
     6.00 0.50 3.00
     """
-    check_model(model)
+    model = check_model(model)
     if is_traced(model, x, y, sample_weight, validation, key):
         raise ValueError(
             "train compiles its own loop and cannot run inside jit, grad or vmap; "

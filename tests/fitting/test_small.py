@@ -17,6 +17,7 @@ from rbfjax._fitting.spacing import dense_epsilon
 from rbfjax._kernels.radial import KERNELS
 from rbfjax._models.model import Model
 from rbfjax._numerics import placing
+from rbfjax._training.checks import check_model
 
 DERIVATIVES = (rbfjax.evaluate, rbfjax.gradient, rbfjax.hessian)
 
@@ -157,4 +158,10 @@ def test_the_default_fit_of_terrain_meets_its_data_in_float32(float32):
     cells = np.random.default_rng(0).choice(raster.values.size, 2000, replace=False)
     rows, columns = np.unravel_index(cells, raster.values.shape)
     x, y = np.stack([raster.x[columns], raster.y[rows]], 1), raster.values[rows, columns]
-    assert abs(rbfjax.fit(x, y)(x) - y).max() < 3e-4 * np.ptp(y)
+    model = rbfjax.fit(x, y)
+    assert abs(model(x) - y).max() < 3e-4 * np.ptp(y)
+    # Programs that count on a dense model at this size still get its parts.
+    np.testing.assert_array_equal(model.weights, rbfjax.fit(x, y, method="dense").weights)
+    assert check_model(model).centers.shape == (2000, 2)
+    with pytest.raises(AttributeError, match="no weights; fit with method='dense'"):
+        _ = jax.tree.map(lambda leaf: leaf, model).weights

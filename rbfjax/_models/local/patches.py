@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +107,17 @@ class Local(Model):
     def status(self) -> Any:
         """How the fit went: a `Status`."""
         return read_status(self.code)
+
+    if not TYPE_CHECKING:  # Or a type checker would let any name through.
+
+        def __getattr__(self, name: str) -> object:
+            if name not in ("centers", "weights", "polynomial"):
+                return object.__getattribute__(self, name)
+            if (dense := replaced_by(self)) is None:
+                raise AttributeError(
+                    f"a local model has no {name}; fit with method='dense' or centers= for that"
+                )
+            return getattr(dense, name)
 
     @property
     def _cost(self) -> int:
@@ -235,3 +246,13 @@ class Local(Model):
 
 def _columns(model: Local, queries: Points) -> Array:
     return differentiable_jet(0, model, queries)[0]
+
+
+def in_place_of(dense: Dense, local: Local) -> Local:
+    """A local model that still answers for the dense one that its caller may have counted on."""
+    local.__dict__["_replaced"] = dense
+    return local
+
+
+def replaced_by(model: object) -> Dense | None:
+    return getattr(model, "__dict__", {}).get("_replaced")
