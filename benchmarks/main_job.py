@@ -1,6 +1,8 @@
 """The main job: fit 3% of an elevation tile and evaluate all its cells, beside ferreus_rbf."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,12 @@ def derivatives() -> str:
         lambda: model(shuffled),
     ]
     slopes, bends, scattered = (duration(once(w) and warm(w, 3)) for w in work)
+    with tempfile.TemporaryDirectory() as folder:
+        rbfjax.save(model, path := Path(folder, "model.rbf"))
+        size = path.stat().st_size / len(chosen)
     return (
         f"At all cells, gradients take {slopes}, Hessians {bends}, "
-        f"and heights in random order {scattered}."
+        f"and heights in random order {scattered}. The saved model takes {size:.0f} bytes a point."
     )
 
 

@@ -82,7 +82,7 @@ def _log(x: Array) -> Array:
     tiny = _TINY[x.dtype.itemsize]
     if isinstance(x, _NUMPY):
         return np.log(np.maximum(x, tiny))
-    return _fastest(_series_log, jnp.log, jnp.maximum(x, tiny))
+    return _fastest(_series_log, lambda x: jnp.log(jnp.maximum(x, tiny)), x)
 
 
 def _exp(x: Array) -> Array:

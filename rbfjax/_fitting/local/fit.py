@@ -136,18 +136,20 @@ class LocalPlan:
         model = self._by_way_of_float64(data, y) if has_knots else None
         if model is None:
             model = self._solved(data, y)
-            if not has_knots and not is_traced(model.code) and model.code == Status.INACCURATE:
+            if not has_knots and not is_traced(model.code) and model.status == Status.INACCURATE:
                 model = self._by_way_of_float64(data, y) or model
-        if self.guide is None or is_traced(model.code) or model.code >= Status.INACCURATE:
+        if self.guide is None or is_traced(model.code) or model.status >= Status.INACCURATE:
             return model
         return self._checked(model, self.guide, data, y)
 
     def _solved(self, data: Any, like: Any) -> Local:
         values = data
         if self.guide is not None:
-            at_props = self.guide.at_props(data)
+            with part(0, 0):
+                at_props = self.guide.at_props(data)
             values = library_for(data, at_props).concatenate([data, at_props])
-        top = self._top(values, like)
+        with part(0, 0):
+            top = self._top(values, like)
         model = self._laid_out(padded_top(top) if self.levels else top, self.levels)
         model, misfits = fit_levels(model, self.problem, self.levels, self.top_rows, values)
         code = self._status(top.code, misfits, values.astype(self.given.dtype))

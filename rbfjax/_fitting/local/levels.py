@@ -10,10 +10,12 @@ from rbfjax._fitting.local.layout import on_device, rows_of, scalar
 from rbfjax._fitting.local.patch_systems import PatchData, PatchFits, solve_patches
 from rbfjax._fitting.local.plan import Level
 from rbfjax._fitting.problem import Problem
-from rbfjax._host.progress import tracked
+from rbfjax._host.progress import part, tracked
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.local.patches import Local
 from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
+from rbfjax._numerics.placing import is_eager, is_on_cpu
+from rbfjax._numerics.platform import lowering_for
 from rbfjax._numerics.points import is_traced, library_for
 
 _PATCHES_IN_A_BATCH = 256
@@ -47,21 +49,24 @@ def fit_levels(
         coarser = replace(model, depth=scalar(depth, dtype))
         # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
         shrink = (blank.epsilon * level.radius) ** -power
+        with part(0, 0.2):
+            targets = _targets(coarser, level, problem.x, values, ~is_new & (smoothing > 0))
         data = PatchData(
             centers=blank.patches.centers[rows],
-            targets=_targets(coarser, level, problem.x, values, ~is_new & (smoothing > 0)),
+            targets=targets,
             smoothing=_and_zero((smoothing * shrink).astype(dtype))[level.stencils],
             is_used=level.is_used,
             degrees=np.where(level.standalone, degree, lower_degree).astype(np.int32),
         )
         shared = (blank.epsilons[depth], np.asarray(level.radius, dtype), blank.scale)
-        fits = compiled_in_batches(
-            solve_patches,
-            (problem.kernel, degree),
-            shared,
-            data,
-            rows_in_a_batch(_PATCHES_IN_A_BATCH),
-        )
+        with part(0.2, 1), lowering_for("cpu" if is_eager() and is_on_cpu() else None):
+            fits = compiled_in_batches(
+                solve_patches,
+                (problem.kernel, degree),
+                shared,
+                data,
+                rows_in_a_batch(_PATCHES_IN_A_BATCH),
+            )
         model = _with_fits(model, rows, fits)
         misfits.append(fits.misfits.max(0))
         is_new[level.admitted] = False
@@ -90,10 +95,10 @@ def _and_zero(rows: Any) -> Any:
 
 
 def _with_fits(model: Local, rows: slice, fits: PatchFits) -> Local:
-    def put(table: Any, part: Any) -> Array:
-        table = table if is_traced(table, part) else np.asarray(table)
-        pieces = [table[: rows.start], part, table[rows.stop :]]
-        return on_device(library_for(table, part).concatenate(pieces))
+    def put(table: Any, piece: Any) -> Array:
+        table = table if is_traced(table, piece) else np.asarray(table)
+        pieces = [table[: rows.start], piece, table[rows.stop :]]
+        return on_device(library_for(table, piece).concatenate(pieces))
 
     weights, tails = put(model.patches.weights, fits.weights), put(model.patches.tails, fits.tails)
     return replace(model, patches=replace(model.patches, weights=weights, tails=tails))
