@@ -238,7 +238,8 @@ def test_huge_grid_is_refused(run):
 
 
 def test_real_process_with_a_closed_pipe_and_a_cache(run, tmp_path):
-    rbfjax.save(rbfjax.from_weights([[0.0, 0.0]], [1 / 3], "linear"), "m.rbf")
+    # A sum over fewer centres would stay on the host, and compile nothing.
+    rbfjax.save(rbfjax.from_weights(np.zeros((600, 2)), np.eye(600)[0] / 3, "linear"), "m.rbf")
     environment = {key: text for key, text in os.environ.items() if not key.startswith("JAX_")}
     with subprocess.Popen(
         [sys.executable, "-m", "rbfjax", "eval", "m.rbf", "-"],
