@@ -4,6 +4,7 @@ import os
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from layouts import mixture, ring
@@ -102,3 +103,15 @@ def test_a_far_point_leaves_float32_its_digits(float32):
     x, places = np.random.default_rng(0).random((2, 2500, 2))
     model = rbfjax.fit(np.vstack([x, [3e4, 4e4]]), np.append(wave(x), 0))
     assert_allclose(model(0.05 + 0.9 * places), wave(0.05 + 0.9 * places), atol=2e-3)
+
+
+def test_a_kernel_of_your_own_crosses_gaps_too(float32):
+    model = rbfjax.fit(
+        SURVEY, wave(SURVEY), kernel=lambda s: s * s * jnp.log(s), epsilon=1.0, degree=1
+    )
+    assert strays_by(model, PLACES, global_fit(), wave(SURVEY)) < 0.005
+
+
+def test_float32_says_that_traced_smoothing_leaves_gaps_unpropped(float32):
+    with pytest.warns(UserWarning, match="enable x64, or pass those as constants"):
+        jax.eval_shape(lambda amount: rbfjax.fit(SURVEY, wave(SURVEY), smoothing=amount), 1e-6)
