@@ -53,6 +53,9 @@ def guard_far_field(model: "Model", points: Any, result: Array) -> Array:
     power = _power(find_kernel(part.kernel))
     if not power or 0 in points.shape or 0 in part.centers.shape:
         return result
+    if type(points) is np.ndarray:
+        # JAX remembers the precision in which it first met a constant, even once x64 has changed.
+        points = points.copy()
     # In a model with slopes too, they cancel whatever low moments its weights have.
     first = part.degree + 1 if hasattr(model, "inner") else 0
     if is_traced(part):

@@ -94,7 +94,11 @@ def require_same_rows(tables: Mapping[str, object]) -> None:
     indexed = [(name, rows) for name, t in tables.items() if (rows := rows_of(t)) is not None]
     for name, rows in indexed[1:]:
         first, wanted = indexed[0]
-        if len(rows) == len(wanted) and not rows.equals(wanted):
+        if len(rows) != len(wanted) or rows.equals(wanted):
+            continue
+        # Values that pandas merely numbered have no labels, unless the points share those numbers.
+        is_numbered = rows.tolist() == list(range(len(rows)))
+        if not is_numbered or set(wanted) == set(rows):
             raise rows_differ(name, first)
 
 

@@ -162,7 +162,9 @@ def test_outside_its_data_it_is_tame_and_nan_stays_nan():
     want = RBFInterpolator(x, rough(x))(outside)
     assert abs(fitted("tracks")(outside)).max() < 1.5 * abs(want).max()
     outside[0], outside[1], outside[2] = np.nan, np.inf, 1e15
-    assert_array_equal(np.isfinite(fitted("tracks")(outside))[:4], [False, False, True, True])
+    with pytest.warns(UserWarning, match="1 of the points lie so far from the data"):
+        values = fitted("tracks")(outside)
+    assert_array_equal(np.isfinite(values)[:4], [False, False, True, True])
 
 
 def test_detail_beyond_resolution_is_refused():

@@ -124,3 +124,16 @@ def test_trees_shaped_like_a_model_are_pickled_and_copied_too():
         assert pickle.loads(pickle.dumps(batch)).weights.shape == (2, 30)
         assert pickle.loads(pickle.dumps(mask)).weights is True
     assert_allclose(jax.jit(lambda m: copy.deepcopy(m).weights)(model), model.weights)
+
+
+def test_one_array_of_queries_serves_in_both_precisions():
+    x, query = np.linspace(0, 1, 5), np.array([0.25])
+
+    def height(y):
+        return rbfjax.fit(x, y, kernel="linear")(query)
+
+    with jax.enable_x64(False):
+        single = jax.jit(height)(x**2)
+    double = jax.jit(height)(x**2)
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    np.testing.assert_allclose([single, double], 0.0625, rtol=1e-5)
