@@ -96,9 +96,9 @@ def require_same_rows(tables: Mapping[str, object]) -> None:
         first, wanted = indexed[0]
         if len(rows) != len(wanted) or rows.equals(wanted):
             continue
-        # Values that pandas merely numbered have no labels, unless the points share those numbers.
+        # Values that pandas merely numbered have no labels, unless most rows share the numbers.
         is_numbered = rows.tolist() == list(range(len(rows)))
-        if not is_numbered or set(wanted) == set(rows):
+        if not is_numbered or len(set(wanted) & set(rows)) > len(rows) / 2:
             raise rows_differ(name, first)
 
 
