@@ -15,12 +15,14 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        # 3.11 resolves to the oldest JAX that we support, and 3.13 to the newest.
-        python: ["3.11", "3.13"]
+        # 3.11 resolves to JAX 0.10, and 3.13 to the newest.
+        include:
+          - { python: "3.11", check: .ci/run }
+          - { python: "3.13", check: .ci/run --optimised }
+          - { python: "3.11", check: .ci/floors }
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
-          cache: pip
-      - run: .ci/run
+      - run: ${{ matrix.check }}
