@@ -108,8 +108,8 @@ def gradient(model: Model, points: ArrayLike) -> Array:
 
     >>> import rbfjax
     >>> plane = rbfjax.fit([[0, 0], [1, 0], [0, 1]], [0.0, 2.0, 3.0])
-    >>> print(rbfjax.gradient(plane, [0.2, 0.2]).round(3))
-    [2. 3.]
+    >>> print("{:.3f} {:.3f}".format(*rbfjax.gradient(plane, [0.2, 0.2])))
+    2.000 3.000
     """
     return _derivative(model, points, 1)
 
