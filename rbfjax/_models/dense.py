@@ -130,7 +130,7 @@ class Dense(Model):
             return to_device(copy.derivative(np.asarray(points), order))
         count = size_class(copy.count, least=128)
         if queries * count > _MOST_SLIGHT_PAIRS:
-            count = size_class(copy.count, 8)
+            count = size_class(copy.count, 8 if queries * count < 16 * _MOST_SLIGHT_PAIRS else 32)
         return Model._derivative(self._padded(count), points, order)
 
     @classmethod

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 # Past this, threads only queue for the interpreter.
 _MOST_THREADS = 8
-_LEAST_BATCH, _LARGEST_BATCH = 2**12, 2**16
+_MOST_QUERIES_AT_ONCE = 2**14
 _ROWS_IN_A_STEP_OF_PROGRESS = 2**17
 
 
@@ -64,12 +64,14 @@ def at_any_count(function: Callable[[Item, Points], Array], shared: Item, querie
     if not is_cpu and isinstance(queries.rounded, jax.Array):
         return run(queries)  # Padding them would cost a trip to the host and back.
     rows = jax.tree.map(lambda part: np.asarray(part).reshape(count, dimension), queries)
-    size = size_class(count, 4 if count > _LEAST_BATCH // 8 else 1, least=16)
+    size = size_class(count, 4 if count > 512 else 1, least=16)
     if not is_cpu:
         result = run(pad_rows(rows, size))[:count]
         return result.reshape(*batch, *result.shape[1:])
-    if size > 4 * _LEAST_BATCH:
-        size = min(max(size_class(count) // 8, _LEAST_BATCH), _LARGEST_BATCH)
+    if size > _MOST_QUERIES_AT_ONCE:
+        # Of four sizes of batch, the one that leaves least to pad.
+        unit = _MOST_QUERIES_AT_ONCE // (8 if count < 32 * _MOST_QUERIES_AT_ONCE else 2)
+        size = min(range(4 * unit, 8 * unit, unit), key=lambda size: -count % size)
     joined = in_batches(lambda batch, _: run(batch), rows, size, threads=False)
     return to_device(np.asarray(joined).reshape(*batch, *joined.shape[1:]))
 

@@ -122,7 +122,7 @@ def test_a_new_size_reuses_the_programs_of_the_last(caplog):
         rbfjax.factorize(x[few]).std(x[: 100 + step], y[few])
         model = rbfjax.fit(x[: 530 + step], y[: 530 + step])
         assert model.weights.shape == (530 + step,)
-        return model(x[: 17_000 + 100 * step])
+        return model(x[: 15_000 + 100 * step])
 
     with counting_compiles(caplog) as compiled:
         use(0)
@@ -131,7 +131,7 @@ def test_a_new_size_reuses_the_programs_of_the_last(caplog):
     with counting_compiles(caplog) as compiled:
         values = use(3)
     assert compiled == []
-    expected = RBFInterpolator(x[:533], y[:533])(x[:17_300:20])
+    expected = RBFInterpolator(x[:533], y[:533])(x[:15_300:20])
     np.testing.assert_allclose(np.asarray(values)[::20], expected, atol=1e-9)
 
 

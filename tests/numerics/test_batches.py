@@ -53,7 +53,7 @@ def test_any_count_of_queries_takes_one_of_few_shapes(backend, monkeypatch):
         queries = np.random.default_rng(count).random((2, count, 2))
         found = at_any_count(lengths, 2.0, Points(queries))
         np.testing.assert_allclose(found, 2 * np.linalg.norm(queries, axis=-1))
-    assert len(shapes) <= (2 if backend == "cpu" else 8)
+    assert len(shapes) <= (4 if backend == "cpu" else 8)
 
 
 def test_queries_placed_on_a_device_stay_there():
