@@ -68,7 +68,7 @@ def evaluation() -> str:
 
 def fitting() -> str:
     rows = []
-    for count in (30, 300, 3000, 6000):
+    for count in (3000, 6000):
         x, y = sample(count)
         first, ours = first_and_warm(partial(rbfjax.fit, x, y, method="dense"), 3)
         scipy = min(once(lambda x=x, y=y: RBFInterpolator(x, y) and None)[0] for _ in range(2))

@@ -71,7 +71,12 @@ def _are_plainly_apart(problem: Problem) -> bool:
     squares, (count, dimension) = problem.squares, problem.x.shape
     ratio = _closeness(_CHANCE_OF_A_PAIR / count, count, dimension)
     # No two points are farther apart than twice the farthest from the first.
-    return np.count_nonzero(squares > 4 * ratio**2 * squares[0].max()) == count * (count - 1)
+    is_far = squares > 4 * ratio**2 * squares[0].max()
+    if np.count_nonzero(is_far) == count * (count - 1):
+        return True
+    ordered = np.sort(squares[is_far.sum(1) < count - 1])
+    around = ordered[:, min(_rank_around(count), count - 1)]
+    return count > 1 and bool((ordered[:, 1] > 2 * ratio**2 * around).all())
 
 
 def _rank_around(count: int) -> int:

@@ -49,7 +49,8 @@ def _fit(problem: Problem, epsilon: np.ndarray) -> Dense | None:
         if not _is_determined(design, _MARGIN * least_size(dtype, blur) * count ** (degree / 2)):
             return None
 
-    system = np.zeros((count + design.shape[1],) * 2)
+    system = np.empty((count + design.shape[1],) * 2)
+    system[count:, count:] = 0
     size = _fill_kernels(system[:count, :count], problem, float(epsilon))
     system[:count, count:] = design = design * size
     system[count:, :count] = design.T
@@ -106,7 +107,8 @@ def _fill_kernels(matrix: np.ndarray, problem: Problem, epsilon: float) -> float
     kernel, squares = find_kernel(problem.kernel), problem.squares
     for start in range(0, len(matrix), _ROWS_IN_A_BLOCK):
         rows = slice(start, start + _ROWS_IN_A_BLOCK)
-        matrix[rows, start:] = block = kernel(squares[rows, start:] * epsilon**2)
+        block = squares[rows, start:]
+        matrix[rows, start:] = block = kernel(block if epsilon == 1 else block * epsilon**2)
         if start + len(block) < len(matrix):
             matrix[start:, rows] = block.T
     if problem.smoothing.ndim or problem.smoothing:

@@ -10,6 +10,7 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 import rbfjax
+from rbfjax._fitting import repeats
 from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.problem import pose
 from rbfjax._fitting.small import fit_small
@@ -87,6 +88,19 @@ def test_a_small_crowd_among_far_points_agrees_with_scipy():
     x = np.vstack([rng.random((40, 2)), 3e3 * rng.normal(size=(4, 2))])
     y, queries = np.sin(3 * x).sum(1), rng.random((20, 2))
     np.testing.assert_allclose(rbfjax.fit(x, y)(queries), RBFInterpolator(x, y)(queries), atol=1e-6)
+
+
+def test_the_quick_look_for_repeats_misses_none(monkeypatch):
+    rng, problems = np.random.default_rng(7), []
+    for _ in range(200):
+        x = rng.random((rng.integers(2, 90), rng.integers(1, 4)))
+        x[-1] = x[0] + 10.0 ** rng.uniform(-9, -1) * rng.integers(0, 4)
+        problems.append(pose(x, x[:, 0]))
+    quick = [repeats.find_repeats(problem) for problem in problems]
+    assert 40 < sum(map(repeats._are_plainly_apart, problems)) < 160
+    monkeypatch.setattr(repeats, "_are_plainly_apart", lambda _: False)
+    for groups, problem in zip(quick, problems, strict=True):
+        np.testing.assert_array_equal(groups, repeats.find_repeats(problem))
 
 
 def test_small_fits_keep_map_coordinates_in_float32(float32):
