@@ -70,7 +70,7 @@ def at_any_count(function: Callable[[Item, Points], Array], shared: Item, querie
         return result.reshape(*batch, *result.shape[1:])
     if size > _MOST_QUERIES_AT_ONCE:
         # Of four sizes of batch, the one that leaves least to pad.
-        unit = _MOST_QUERIES_AT_ONCE // (8 if count < 32 * _MOST_QUERIES_AT_ONCE else 2)
+        unit = _MOST_QUERIES_AT_ONCE // (8 if count < 8 * _MOST_QUERIES_AT_ONCE else 2)
         size = min(range(4 * unit, 8 * unit, unit), key=lambda size: -count % size)
     joined = in_batches(lambda batch, _: run(batch), rows, size, threads=False)
     return to_device(np.asarray(joined).reshape(*batch, *joined.shape[1:]))
