@@ -111,9 +111,10 @@ def _less_rounded(dense: Dense, problem: Problem, epsilon: EitherArray) -> Local
     if (missed := share_missed(dense, problem)) <= MOST_SHARE_MISSED:
         return None
     local = fit_local(problem, epsilon)
-    is_exact = not problem.smoothing.any()
-    is_better = share_missed(local, problem) < missed if is_exact else local.status <= dense.status
-    return local if is_better else None
+    if not problem.smoothing.any():
+        return local if share_missed(local, problem) < missed else None
+    # A smoothed local fit misses by design, so only its status can speak for it.
+    return local if abs(local.status) <= abs(dense.status) else None
 
 
 def _choose_method(problem: Problem, method: str) -> str:

@@ -47,7 +47,8 @@ def find_repeats(problem: Problem, *, by_values: bool = False) -> np.ndarray:
     if _are_plainly_apart(problem):
         return np.arange(len(problem.x))
     placed = problem.points
-    groups = label_rows(placed.rounded if placed.residue is None else problem.x)
+    rows = placed.rounded if placed.residue is None else problem.x
+    groups = np.arange(len(rows)) if _are_surely_distinct(rows) else label_rows(rows)
     is_smoothed = is_traced(problem.smoothing) or (problem.smoothing > 0).all()
     if not is_smoothed and not is_traced(problem.scale):
         distinct = np.empty((groups.max() + 1, problem.x.shape[1]))
@@ -77,6 +78,13 @@ def _are_plainly_apart(problem: Problem) -> bool:
     ordered = np.sort(squares[is_far.sum(1) < count - 1])
     around = ordered[:, min(_rank_around(count), count - 1)]
     return count > 1 and bool((ordered[:, 1] > 2 * ratio**2 * around).all())
+
+
+@np.errstate(all="ignore")
+def _are_surely_distinct(rows: np.ndarray) -> bool:
+    """Whether rows differ along one slant, which is far quicker to sort than they are."""
+    along = sum(axis * np.sqrt(k + 1.5) for k, axis in enumerate(rows.T))
+    return bool((np.diff(np.sort(along)) > 0).all())
 
 
 def _rank_around(count: int) -> int:

@@ -1,14 +1,16 @@
 """The elementary functions that kernels spend their time in, for NumPy and for JAX."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.points import EitherArray, library_for
 
 Elementwise = Callable[[EitherArray], EitherArray]
@@ -18,15 +20,11 @@ _TINY = {size: float(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
-# (f - ln(1 + f)) / f² as a ratio, interpolated at Chebyshev nodes for 1 + f within √2 of 1.
-_LOG_ABOVE = (
-    *(0.5, 1.1666666663113756, 0.9538917184210497),
-    *(0.32185562505922183, 0.03985609695816965, 0.001063679187628938),
-)
-_LOG_BELOW = (
-    *(1.0, 2.999999999289466, 3.4077834363684816, 1.8155668747114333),
-    *(0.45286505858486265, 0.04508162094688192, 0.001063679187628938),
-)
+# For m within √2 of 1, ln m / (m² - 1) is a ratio of products of (m - 1)² + c m, to 1.3e-16.
+# Factors make a shorter chain of steps than Horner's rule, so the processor overlaps more pairs.
+_LOG_SCALE = 4.913873220822827
+_LOG_ABOVE = (17.66809768711683, 5.423139116891578)
+_LOG_BELOW = (31.023303496750184, 7.150596462020693, 4.244867796283011)
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
@@ -46,12 +44,15 @@ def _series_log(x: Array) -> Array:
     """Dividing last keeps it all in one loop, and AVX2 has no signed shift or cast in 64 bits."""
     bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
     biased = lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
-    f = x * _power_of_two(_EXPONENT_BIAS - biased) - 1
+    m = x * _power_of_two(_EXPONENT_BIAS - biased)
     # The last bits of 2^52 count whole numbers.
     counted = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64)
     exponent = counted - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
-    shortfall = f * f * _horner(_LOG_ABOVE, f) / _horner(_LOG_BELOW, f)
-    return exponent * math.log(2) + f - shortfall
+    f = m - 1
+    above, below = (
+        reduce(operator.mul, [c * m + f * f for c in roots]) for roots in (_LOG_ABOVE, _LOG_BELOW)
+    )
+    return exponent * math.log(2) + _LOG_SCALE * (f * m + f) * above / below
 
 
 def _series_exp(x: Array) -> Array:
@@ -67,7 +68,7 @@ def _fastest(series: Elementwise, builtin: Elementwise, x: Array) -> Array:
     """On a CPU in float64 the series vectorises far better; its bit tricks do not port to TPUs."""
     if x.dtype != jnp.float64:
         return builtin(x)
-    return lax.platform_dependent(x, cpu=series, default=builtin)
+    return by_platform(x, cpu=series, other=builtin)
 
 
 def with_derivative(function: Elementwise, slope: Callable[[Array, Array], Array]) -> Elementwise:

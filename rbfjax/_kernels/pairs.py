@@ -128,10 +128,15 @@ def rate_of(epsilon: Array) -> Array:
     return epsilon[None] ** 2 if getattr(epsilon, "ndim", 0) == 1 else epsilon * epsilon
 
 
-def radial_terms(kernel: Kernel, offsets: Offsets, epsilon: EitherArray, order: int) -> Terms:
-    """Each pair's share of the value, of the gradient's entries and of the Hessian's upper ones."""
+def radial_terms(
+    kernel: Kernel, offsets: Offsets, epsilon: EitherArray, order: int, s2: Array | None = None
+) -> Terms:
+    """Each pair's share of the value, of the gradient's entries and of the Hessian's upper ones.
+
+    `s2` is what the kernel is taken of, if that is known already.
+    """
     rate = rate_of(epsilon)
-    s2 = rate * squared_lengths(offsets)
+    s2 = rate * squared_lengths(offsets) if s2 is None else s2
     terms = [[kernel(s2)]]
     if order == 0:
         return terms

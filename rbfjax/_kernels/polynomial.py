@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from rbfjax._kernels.elementary import reciprocal
+from rbfjax._kernels.pairs import Terms
 from rbfjax._numerics.jets import Jet, jet_by_autodiff
 from rbfjax._numerics.points import EitherArray, constant, library_for, matmul
 
@@ -57,21 +58,15 @@ def monomials(points: EitherArray, degree: int) -> EitherArray:
 
 
 def polynomial_jet(coefficients: EitherArray, points: EitherArray, order: int) -> Jet:
-    """The jet at points (n, d) of coefficients (terms, columns), or a set a point (n, ...)."""
-    if order == 0 and len(coefficients) == points.shape[-1] + 1 and coefficients.ndim == 2:
+    """The jet at points (n, d) of coefficients (terms, columns)."""
+    if order == 0 and len(coefficients) == points.shape[-1] + 1:
         return (coefficients[:1] + matmul(points, coefficients[1:]),)
-    degree = degree_of(points.shape[-1], coefficients.shape[-2])
+    degree = degree_of(points.shape[-1], len(coefficients))
 
     def values(points: Array) -> Array:
-        terms = monomials(points, degree)
-        if coefficients.ndim == 2:
-            return matmul(terms, coefficients)
-        return sum(
-            (terms[:, i, None] * coefficients[:, i] for i in range(terms.shape[1])),
-            jnp.zeros_like(coefficients, shape=coefficients.shape[::2]),
-        )
+        return matmul(monomials(points, degree), coefficients)
 
-    if degree > 1 or coefficients.ndim > 2:
+    if degree > 1:
         return jet_by_autodiff(values, points, order)
     # Autodiff would make every term once for each axis, which in many dimensions is most of a call.
     jet = [values(points)]
@@ -80,6 +75,27 @@ def polynomial_jet(coefficients: EitherArray, points: EitherArray, order: int) -
     if degree == 1 and order:
         jet[1] += coefficients[1:].T[None]
     return tuple(jet)
+
+
+def polynomial_terms(coefficients: Array, axes: list[Array], order: int) -> Terms:
+    """A jet's entries for a set of coefficients a point (n, terms, columns), at d times (n, 1).
+
+    Every term is written out, which suits few dimensions.
+    """
+    dimension = len(axes)
+    terms = _terms(dimension, degree_of(dimension, coefficients.shape[1]))
+    factors = [coefficients[:, i] for i in range(len(terms))]
+
+    def derivative(by: tuple[int, ...]) -> Array:
+        total = jnp.zeros_like(coefficients, shape=coefficients.shape[::2])
+        for term, factor in zip(terms, factors, strict=True):
+            if times := math.prod(math.perm(term.count(i), by.count(i)) for i in set(by)):
+                left = (axes[i] for i in (Counter(term) - Counter(by)).elements())
+                total += math.prod(left, start=factor if times == 1 else times * factor)
+        return total
+
+    orders = (combinations_with_replacement(range(dimension), k) for k in range(order + 1))
+    return [list(map(derivative, entries)) for entries in orders]
 
 
 def substitute(coefficients: Array, linear: Array, constant: Array) -> Array:

@@ -17,7 +17,15 @@ from rbfjax._numerics.compile import is_transforming, tuned_jit
 from rbfjax._numerics.placing import is_eager, is_unplaced, to_device
 from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.points import Points
-from rbfjax._numerics.rows import Rows, count_rows, into_blocks, out_of_blocks, pad_rows, size_class
+from rbfjax._numerics.rows import (
+    Padding,
+    Rows,
+    count_rows,
+    into_blocks,
+    out_of_blocks,
+    pad_rows,
+    size_class,
+)
 from rbfjax._numerics.sharding import across_mesh, count_devices
 
 Item = TypeVar("Item")
@@ -30,7 +38,12 @@ _ROWS_IN_A_STEP_OF_PROGRESS = 2**17
 
 
 def in_batches(
-    run: Callable[[Rows, int], Result], rows: Rows, size: int, *, threads: bool = True
+    run: Callable[[Rows, int], Result],
+    rows: Rows,
+    size: int,
+    *,
+    threads: bool = True,
+    mode: Padding = "edge",
 ) -> Result:
     """The joined results of `run(batch, count)`, where `count` of a batch's `size` rows are real.
 
@@ -39,18 +52,22 @@ def in_batches(
     """
     total = count_rows(rows)
     if is_transforming():
-        blocks = into_blocks(rows, size, multiple=count_devices())
+        blocks = into_blocks(rows, size, mode, multiple=count_devices())
         whole = jax.checkpoint(lambda block: run(block, count_rows(block)), prevent_cse=False)
         return out_of_blocks(lax.map(whole, blocks), total)
     rows = jax.tree.map(np.asarray, rows)
 
     def run_from(start: int) -> Result:
         batch = jax.tree.map(lambda leaf: leaf[start : start + size], rows)
-        return run(pad_rows(batch, size), min(size, total - start))
+        return run(pad_rows(batch, size, mode), min(size, total - start))
 
     starts = range(0, total, size)
     results = on_threads(run_from, starts) if threads else list(map(run_from, tracked(starts)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+    def join(*parts: Array) -> np.ndarray:
+        return np.concatenate([*parts[:-1], np.asarray(parts[-1])[: total - starts[-1]]])
+
+    return jax.tree.map(join, *results)
 
 
 def at_any_count(function: Callable[[Item, Points], Array], shared: Item, queries: Points) -> Array:

@@ -3,28 +3,31 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache, wraps
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 if jax.__version_info__ >= (0, 10):
     from jax.extend.core import get_opaque_trace_state
 else:
     from jax.core import get_opaque_trace_state
 
+Result = TypeVar("Result")
 Work = Literal["sums", "patches", "solves"]
 
 # XLA stops at 256-bit vectors unless told otherwise; processors without wider ones ignore this.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Compiles a quarter sooner, and only long unrolled sums need more.
 _LIGHT = {"xla_backend_optimization_level": 1}
-# The older code generator, which later versions drop, compiles sooner still but sums slower.
+# The older code generator, which later versions drop, compiles a third sooner still.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # For programs that run side by side already, and would only lose by splitting each small loop.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     "sums": _WIDE,
-    "patches": _WIDE | _LIGHT | _ONE_THREAD,
+    "patches": _WIDE | _LIGHT | _OLDER | _ONE_THREAD,
     "solves": _WIDE | _LIGHT | _OLDER,
 }
 
@@ -50,6 +53,16 @@ def as_when_bound(operand: Any) -> Iterator[None]:
     is_wide = operand.dtype in ("float64", "complex128")
     with jax.enable_x64(True) if is_wide else nullcontext(), usual_promotion():
         yield
+
+
+def once_stored(is_true: Array, function: Callable[..., Result], *operands: object) -> Result:
+    """`function(*operands)`, in loops of its own: nothing fuses across a branch."""
+    function = jax.jit(function)  # Traced once, for its shapes and for the branch.
+
+    def skip(*operands: object) -> Result:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *operands))
+
+    return lax.cond(is_true, function, skip, *operands)
 
 
 def tuned_jit(

@@ -49,6 +49,17 @@ def multiply_jets(first: Jet, second: Jet) -> Jet:
     return tuple(terms)
 
 
+def invert_jet(jet: Jet) -> Jet:
+    """The jet of 1 / f, up to second order."""
+    terms = [inverse := 1 / jet[0]]
+    if len(jet) > 1:
+        terms.append(-jet[1] * (inverse * inverse)[..., None])
+    if len(jet) > 2:
+        outer, inverse = jet[1][..., None] * jet[1][..., None, :], inverse[..., None, None]
+        terms.append((2 * inverse * outer - jet[2]) * (inverse * inverse))
+    return tuple(terms)
+
+
 def pull_back(jet: Jet, metric: EitherArray | None) -> Jet:
     """A jet taken in stretched coordinates, with its derivatives by the original ones."""
     if metric is None:

@@ -14,6 +14,6 @@ def search_tree(points: np.ndarray) -> Any:
     return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
-def workers_for(queries: Any) -> int:
+def workers_for(queries: Any, neighbours: int = 1) -> int:
     """All cores, unless starting threads would take longer than the search."""
-    return count_cores() if len(queries) >= 2048 else 1
+    return count_cores() if len(queries) * (1 + neighbours // 4) >= 2048 else 1

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache, lru_cache
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from rbfjax._numerics.compile import is_transforming
+
+Tree = TypeVar("Tree")
 
 
 def is_eager() -> bool:
@@ -44,6 +47,18 @@ def size_within(array: object) -> int | None:
 def to_device(array: np.ndarray) -> Array:
     """A JAX array that may share the memory of this one, which must then never change."""
     return _put()(array)
+
+
+def on_device(tree: Tree) -> Tree:
+    """With JAX arrays for NumPy's, which must then never change."""
+
+    def put(leaf: Array) -> Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        is_ready = is_eager() and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        return to_device(np.asarray(leaf)) if is_ready else jax.device_put(leaf)
+
+    return jax.tree.map(put, tree)
 
 
 @cache

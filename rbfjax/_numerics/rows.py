@@ -52,6 +52,10 @@ def pad_rows(rows: Rows, size: int, mode: Padding = "edge") -> Rows:
     def pad(leaf: np.ndarray) -> np.ndarray:
         if len(leaf) == size:
             return leaf
+        if mode == "constant" and not is_traced(leaf):
+            padded = np.zeros((size, *leaf.shape[1:]), leaf.dtype)  # Far sooner than `np.pad`.
+            padded[: len(leaf)] = leaf
+            return padded
         padding = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
         return (jnp if is_traced(leaf) else np).pad(leaf, padding, mode=mode)
 

@@ -11,6 +11,8 @@ from scipy.interpolate import RBFInterpolator
 from surfaces import central_difference, rmse, rough, wave
 
 import rbfjax
+from rbfjax._fitting.local import patch_systems
+from rbfjax._kernels import bordered
 from rbfjax._models.local import lookup, simplex
 from rbfjax._models.local.patches import Local
 
@@ -47,6 +49,46 @@ def fitted(name):
 
 
 LAYOUTS = ["uniform", "clusters", "hole", "tracks", "drill holes", "line"]
+
+
+@pytest.mark.parametrize(
+    ("dimension", "options"),
+    [
+        (1, {"kernel": "linear", "smoothing": 1e-9}),
+        (2, {}),
+        (2, {"kernel": "matern32", "smoothing": 1e-3, "scale": [[1, 0.2], [0, 1]]}),
+        (3, {"kernel": "cubic"}),
+    ],
+)
+def test_patches_solved_on_the_host_agree_with_compiled_ones(dimension, options, monkeypatch):
+    x, places = np.random.default_rng(dimension).random((2, COUNT, dimension))
+    on_host = rbfjax.fit(x, rough(x), **options)
+    monkeypatch.setattr(patch_systems, "_MOST_HOST_ENTRIES", 0)
+    compiled = rbfjax.fit(x, rough(x), **options)
+    assert not np.array_equal(on_host.patches.weights, compiled.patches.weights)
+    assert_allclose(on_host(places), compiled(places), atol=1e-7)
+
+
+@pytest.mark.parametrize("library", [np, jax.numpy])
+@pytest.mark.parametrize("size", [1, 2, 7, 8])
+def test_bordered_systems_hold_every_pair(library, size):
+    rng = np.random.default_rng(size)
+    nodes, diagonal, terms = (
+        rng.random((size, 3)),
+        rng.random((3, size + 2)),
+        rng.random((3, size, 2)),
+    )
+    pairs = abs(bordered.differences(library.asarray(nodes)))
+    for i, system in enumerate(bordered.bordered(pairs, diagonal, terms)):
+        kernels = abs(nodes[:, i, None] - nodes[:, i])
+        whole = np.block([[kernels, terms[i]], [terms[i].T, np.zeros((2, 2))]])
+        assert_array_equal(system, whole + np.diag(diagonal[i]))
+
+
+def test_a_singular_system_spoils_no_other():
+    systems = np.stack([2 * np.eye(3), np.ones((3, 3))])
+    solutions = bordered.solve_each(systems, np.ones((2, 3, 1)))
+    assert (solutions[0] == 0.5).all() and np.isnan(solutions[1]).all()
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -205,7 +247,8 @@ def test_a_ball_reaches_no_further_than_its_simplices(dimension):
     nodes = np.indices((5,) * dimension).reshape(dimension, -1).T - 2
     apart = (fractions[:, None] - nodes) @ np.linalg.inv(simplex.skew(dimension))
     reaching = (np.linalg.norm(apart, axis=-1) < 1).sum(1)
-    weights = simplex.blend(list(fractions.T[:, None] - simplex.corners(list(fractions.T))))
+    offsets = list(fractions.T[:, None] - simplex.corners(list(fractions.T)))
+    (weights,) = simplex.bump_jet(offsets, np.eye(dimension), order=0)
     assert_array_equal((weights > 0).sum(0), reaching)
 
 

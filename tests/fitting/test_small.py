@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import pickle
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -10,12 +11,16 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 import rbfjax
-from rbfjax._fitting import repeats
+from rbfjax import Status
+from rbfjax._fitting import methods, repeats
 from rbfjax._fitting.exact import fit_exact
+from rbfjax._fitting.local import fit as local
 from rbfjax._fitting.problem import pose
 from rbfjax._fitting.small import fit_small
 from rbfjax._fitting.spacing import dense_epsilon
 from rbfjax._kernels.radial import KERNELS
+from rbfjax._models.dense import Dense
+from rbfjax._models.local.patches import Local
 from rbfjax._models.model import Model
 from rbfjax._numerics import placing
 from rbfjax._training.checks import check_model
@@ -99,6 +104,7 @@ def test_the_quick_look_for_repeats_misses_none(monkeypatch):
     quick = [repeats.find_repeats(problem) for problem in problems]
     assert 40 < sum(map(repeats._are_plainly_apart, problems)) < 160
     monkeypatch.setattr(repeats, "_are_plainly_apart", lambda _: False)
+    monkeypatch.setattr(repeats, "_are_surely_distinct", lambda _: False)
     for groups, problem in zip(quick, problems, strict=True):
         np.testing.assert_array_equal(groups, repeats.find_repeats(problem))
 
@@ -179,3 +185,16 @@ def test_the_default_fit_of_terrain_meets_its_data_in_float32(float32):
     assert check_model(model).centers.shape == (2000, 2)
     with pytest.raises(AttributeError, match="no weights; fit with method='dense'"):
         _ = jax.tree.map(lambda leaf: leaf, model).weights
+
+
+@pytest.mark.parametrize(("code", "kind"), [(Status.OK, Local), (Status.APPROXIMATE, Dense)])
+def test_a_doubted_local_fit_does_not_replace_a_sound_one(float32, monkeypatch, code, kind):
+    def fit_local(*given):
+        return replace(local.fit_local(*given), code=np.float32(code))
+
+    monkeypatch.setattr(methods, "fit_local", fit_local)
+    monkeypatch.setattr(methods, "MOST_SHARE_MISSED", 0)
+    monkeypatch.setattr(methods, "may_round_badly", lambda *_: True)
+    x = np.random.default_rng(0).random((520, 2))
+    model = rbfjax.fit(x, np.sin(5 * x).sum(1), smoothing=1e-3)
+    assert type(model) is kind and model.status == Status.OK

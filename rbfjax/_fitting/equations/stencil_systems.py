@@ -1,20 +1,21 @@
 """The small system behind each stencil, for a block of stencils in NumPy or in JAX."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbfjax._kernels.bordered import (
+    bordered,
+    count_in_a_block,
+    differences,
+    solve_each,
+)
 from rbfjax._kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
 from rbfjax._kernels.pairs import squared_lengths
 from rbfjax._kernels.polynomial import monomials
 from rbfjax._kernels.radial import Kernel, KernelLike, find_kernel
 from rbfjax._models.status import Status
-from rbfjax._numerics.batches import map_solves
-from rbfjax._numerics.blocks import CPU_BLOCK
 from rbfjax._numerics.points import constant, library_for, matmul
 
 # Gaps between nodes, and widths of a whole stencil, that its solve cannot tell from none.
@@ -80,42 +81,14 @@ def solve_stencils(
     return weights[:, :-1], library.where(is_repeated, Status.REPEATED.value, codes)
 
 
-def count_in_a_block(rows: int) -> int:
-    """How many systems with this many rows to hold at once."""
-    return max(1, 2 * CPU_BLOCK // rows**2)
-
-
 def _weights_and_gaps(
     kernel: Kernel, nodes: Array, terms: Array, right: Array
 ) -> tuple[Array, Array]:
     """The weights for nodes (d, size, n), and the least squared distance in each stencil."""
     library, (count, size, extra) = library_for(nodes), terms.shape
-    first, second, places = _layout(size, extra)
-    s2 = squared_lengths([z[first] - z[second] for z in nodes])
+    s2 = squared_lengths(list(map(differences, nodes)))
     # A corner that is not quite zero keeps a degenerate stencil from being exactly singular.
-    fixed = np.array([[0, -(np.finfo(s2.dtype).eps ** 2)]], s2.dtype).repeat(count, 0)
-    diagonal = kernel(library.zeros((count, 1), s2.dtype))
-    entries = [fixed, diagonal, kernel(s2).T, terms.reshape(count, size * extra)]
-    systems = library.take(library.concatenate(entries, axis=1), places, axis=1, mode="clip")
-    return _solve(systems, right.mT).mT[..., :size], s2.min(0, initial=np.inf)
-
-
-@lru_cache(maxsize=8)
-def _layout(size: int, extra: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs of nodes, and where among a system's distinct entries each of its entries is."""
-    first, second = np.array(np.triu_indices(size, 1), np.int32)
-    places = np.diag([2] * size + [1] * extra).astype(np.int32)
-    places[first, second] = 3 + np.arange(len(first))
-    places[:size, size:] = 3 + len(first) + np.arange(size * extra).reshape(size, extra)
-    return first, second, np.maximum(places, places.T)
-
-
-def _solve(systems: Array, right: Array) -> Array:
-    if isinstance(systems, jax.Array):
-        return map_solves(lambda pair: jnp.linalg.solve(*pair), (systems, right))
-    try:
-        return np.linalg.solve(systems.mT, right)
-    except np.linalg.LinAlgError:
-        is_singular = np.linalg.slogdet(systems.mT)[0] == 0
-        systems[is_singular] = np.nan
-        return np.linalg.solve(systems.mT, right)
+    corner = np.full((count, extra), -(np.finfo(s2.dtype).eps ** 2), s2.dtype)
+    diagonal = library.concatenate([kernel(library.zeros((count, size), s2.dtype)), corner], 1)
+    solutions = solve_each(bordered(kernel(s2), diagonal, terms), right.mT)
+    return solutions.mT[..., :size], s2.min(0, initial=np.inf)

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from rbfjax._fitting.equations.operators import Operator, read_operator
 from rbfjax._fitting.equations.stencil_systems import (
     Neighbourhoods,
-    count_in_a_block,
     solve_stencils,
 )
 from rbfjax._fitting.room import require_room
 from rbfjax._host.warnings import warn
+from rbfjax._kernels.bordered import count_in_a_block
 from rbfjax._kernels.functionals import Tensors, require_smooth, symmetric
 from rbfjax._kernels.nearest import nearest_by_measuring
 from rbfjax._kernels.polynomial import count_terms

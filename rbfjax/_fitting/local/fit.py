@@ -12,7 +12,7 @@ from rbfjax._fitting.local.binning import blurred_groups
 from rbfjax._fitting.local.gaps import find_gaps
 from rbfjax._fitting.local.guide import Guide
 from rbfjax._fitting.local.host_fit import HostFit, is_settled
-from rbfjax._fitting.local.layout import Frame, lay_out, on_device, padded_top, scalar
+from rbfjax._fitting.local.layout import Frame, lay_out, padded_top, scalar
 from rbfjax._fitting.local.levels import fit_levels, patch_degrees
 from rbfjax._fitting.local.ordering import Cells
 from rbfjax._fitting.local.plan import PATCH_SIZES, Level, plan_levels
@@ -28,7 +28,7 @@ from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import in_precision
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.neighbours import search_tree
-from rbfjax._numerics.placing import is_eager
+from rbfjax._numerics.placing import is_eager, on_device
 from rbfjax._numerics.points import is_traced, library_for
 
 # As shares of the values' range: how far a model may stray from the global fit,

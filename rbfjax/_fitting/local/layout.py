@@ -1,7 +1,7 @@
 """From a plan to the arrays of a local model whose patches are yet to be fitted."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,8 +18,6 @@ from rbfjax._models.local.lookup import build_table
 from rbfjax._models.local.patches import Local, Patches
 from rbfjax._numerics.points import Points, place
 from rbfjax._numerics.rows import pad_rows, size_class
-
-Tree = TypeVar("Tree")
 
 # Points to a patch when they are spread evenly, by dimension, with some patches to spare.
 _POINTS_TO_A_PATCH = {1: 2.5, 2: 5.0, 3: 10.0}
@@ -50,12 +48,6 @@ class Frame(NamedTuple):
     def with_places(self, places: np.ndarray) -> "Frame":
         more = (places - self.origin) @ np.linalg.inv(self.back)
         return self._replace(points=np.vstack([self.points, more]))
-
-
-def on_device(tree: Tree) -> Tree:
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
-    )
 
 
 def scalar(value: float, dtype: np.dtype) -> jax.Array:
@@ -122,7 +114,7 @@ def lay_out(
         "lattices": simplex.skew(dimension) @ frame.axes / radii[:, None, None],
         "epsilons": epsilon * np.ones_like(radii) if has_shape else 1 / radii,
         "depth": np.array(len(levels)),
-        "box": np.stack([given.x.min(0), given.x.max(0)]),
+        "box": np.array([(axis.min(), axis.max()) for axis in given.x.T]).T.copy(),
         "epsilon": epsilon,
         "smoothing": given.smoothing.mean(),
         "code": top.code,

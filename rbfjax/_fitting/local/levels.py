@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from rbfjax._fitting.local.layout import on_device, rows_of, scalar
-from rbfjax._fitting.local.patch_systems import PatchData, PatchFits, solve_patches
+from rbfjax._fitting.local.layout import rows_of, scalar
+from rbfjax._fitting.local.patch_systems import (
+    PatchData,
+    PatchFits,
+    Shared,
+    fit_patches,
+)
 from rbfjax._fitting.local.plan import Level
 from rbfjax._fitting.problem import Problem
 from rbfjax._host.progress import part, tracked
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._models.local.patches import Local
-from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
-from rbfjax._numerics.placing import is_eager, is_on_cpu
-from rbfjax._numerics.platform import lowering_for
+from rbfjax._numerics.placing import on_device
 from rbfjax._numerics.points import is_traced, library_for
-
-_PATCHES_IN_A_BATCH = 256
 
 
 def patch_degrees(problem: Problem) -> tuple[int, int]:
@@ -45,7 +46,8 @@ def fit_levels(
     is_new[top_rows] = False
     model, misfits = on_device(blank), []
     steps = list(enumerate(zip(levels, rows_of(levels), strict=True)))
-    for depth, (level, rows) in tracked(steps, [len(level.nodes) for level in levels]):
+    counts = [len(level.nodes) for level in levels]
+    for depth, (level, rows) in tracked(steps, counts):
         coarser = replace(model, depth=scalar(depth, dtype))
         # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
         shrink = (blank.epsilon * level.radius) ** -power
@@ -58,15 +60,9 @@ def fit_levels(
             is_used=level.is_used,
             degrees=np.where(level.standalone, degree, lower_degree).astype(np.int32),
         )
-        shared = (blank.epsilons[depth], np.asarray(level.radius, dtype), blank.scale)
-        with part(0.2, 1), lowering_for("cpu" if is_eager() and is_on_cpu() else None):
-            fits = compiled_in_batches(
-                solve_patches,
-                (problem.kernel, degree),
-                shared,
-                data,
-                rows_in_a_batch(_PATCHES_IN_A_BATCH),
-            )
+        shared = Shared(blank.epsilons[depth], np.asarray(level.radius, dtype), blank.scale)
+        with part(0.2, 1):
+            fits = fit_patches(problem.kernel, degree, shared, data, among=sum(counts))
         model = _with_fits(model, rows, fits)
         misfits.append(fits.misfits.max(0))
         is_new[level.admitted] = False

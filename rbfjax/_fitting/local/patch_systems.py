@@ -1,19 +1,30 @@
 """Fitting many small patches at once."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rbfjax._kernels.bordered import (
+    bordered,
+    count_in_a_block,
+    differences,
+    solve_each,
+)
 from rbfjax._kernels.pairs import squared_lengths, stretch_axes
-from rbfjax._kernels.polynomial import monomials, term_degrees
+from rbfjax._kernels.polynomial import count_terms, monomials, term_degrees
 from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._numerics.platform import by_platform
-from rbfjax._numerics.points import matmul, metric_of, stretch
+from rbfjax._numerics.batches import compiled_in_batches, on_threads, rows_in_a_batch, shared_out
+from rbfjax._numerics.placing import is_eager, is_on_cpu
+from rbfjax._numerics.platform import lowering_for
+from rbfjax._numerics.points import EitherArray, library_for, matmul, metric_of, stretch
+
+_PATCHES_IN_A_BATCH = 256
+# NumPy is nearly as quick as a program, and solves systems of this many entries while one compiles.
+_MOST_HOST_ENTRIES = 2**26
+# Smoothing so great that a spare place has no say, which is cheaper than masking its pairs.
+_IGNORED = 2.0**80
 
 
 class PatchData(NamedTuple):
@@ -30,54 +41,53 @@ class PatchFits(NamedTuple):
     misfits: Array  # (p, columns): the largest error that rounding left.
 
 
-def solve_patches(
-    kernel: KernelLike,
-    degree: int,
-    shared: tuple[Array, Array, Array | None],
-    data: PatchData,
+class Shared(NamedTuple):
+    """What the patches of one level have in common."""
+
+    epsilon: EitherArray
+    radius: EitherArray
+    scale: EitherArray | None
+
+
+def fit_patches(
+    kernel: KernelLike, degree: int, shared: Shared, data: PatchData, *, among: int
 ) -> PatchFits:
-    """Solve each patch's system; `shared` holds the level's epsilon, its radius and the scale."""
-    epsilon, radius, scale = shared
-    metric = metric_of(scale)
+    """The fits of one level, whose patches are `among` so many in the whole model."""
+    count, dimension, size = data.centers.shape
+    rows, is_here = size + count_terms(dimension, degree), is_eager() and is_on_cpu()
+    if not (is_here and isinstance(kernel, str) and among * rows**2 <= _MOST_HOST_ENTRIES):
+        with lowering_for("cpu" if is_here else None):
+            batch = rows_in_a_batch(_PATCHES_IN_A_BATCH)
+            return compiled_in_batches(_solve, (kernel, degree), shared, data, batch)
+    shared, data = jax.tree.map(np.asarray, (shared, data))
+
+    @np.errstate(all="ignore")
+    def solve(some: slice) -> PatchFits:
+        return _solve(kernel, degree, shared, PatchData(*(part[some] for part in data)))
+
+    most = count_in_a_block(rows)
+    parts = on_threads(solve, shared_out(count, most // 2, most))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _solve(kernel: KernelLike, degree: int, shared: Shared, data: PatchData) -> PatchFits:
+    library, metric = library_for(data.centers), metric_of(shared.scale)
     _, dimension, size = data.centers.shape
-    offsets = [data.centers[:, i, :, None] - data.centers[:, i, None, :] for i in range(dimension)]
-    matrix = find_kernel(kernel)(epsilon**2 * squared_lengths(stretch_axes(offsets, metric)))
-    matrix = jnp.where(data.is_used[:, :, None] & data.is_used[:, None, :], matrix, 0)
-    diagonal = jnp.where(data.is_used, data.smoothing, 1)
-    matrix += jnp.where(np.eye(size, dtype=bool), diagonal[:, None], 0)
-    has_term = term_degrees(dimension, degree).astype(np.int32) <= data.degrees[:, None]
-    terms = monomials(stretch(data.centers.mT, metric) / radius, degree)
-    terms = jnp.where(data.is_used[..., None] & has_term[:, None], terms, 0)
-    parts = matrix, terms, (~has_term).astype(terms.dtype), data.targets
-    solution = by_platform(parts, cpu=_solve_in_turn, other=_solve_together)
-    fitted = matmul(matrix, solution[:, :size]) + matmul(terms, solution[:, size:])
-    misfits = abs(fitted - data.targets).max(1)
-    lengths = radius ** term_degrees(dimension, degree).astype(radius.dtype)
-    return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misfits)
-
-
-def _solve_in_turn(parts: tuple[Array, ...]) -> Array:
-    """Each system is joined while it is in the cache; and batched LAPACK calls can deadlock."""
-    return lax.map(partial(_solve_one, _solve_symmetric), parts)
-
-
-def _solve_together(parts: tuple[Array, ...]) -> Array:
-    return jax.vmap(partial(_solve_one, jnp.linalg.solve))(parts)
-
-
-def _solve_one(solve: Callable[[Array, Array], Array], parts: tuple[Array, ...]) -> Array:
-    """The weights, and then the coefficients, of one patch."""
-    matrix, terms, is_absent, targets = parts
-    system = jnp.block([[matrix, terms], [terms.T, jnp.diag(is_absent)]])
-    solution = solve(system, jnp.pad(targets, ((0, len(is_absent)), (0, 0))))
-    return solution
-
-
-def _solve_symmetric(system: Array, targets: Array) -> Array:
-    def eliminate(_: Any, right: Array) -> Array:
-        # Factorising both together spares a permutation and one of the two triangular solves.
-        size, both = len(system), jnp.vstack([lax.stop_gradient(system), right.T]).T
-        upper = lax.linalg.lu(both)[0]
-        return lax.linalg.triangular_solve(upper[:, :size], upper[:, size:], left_side=True)
-
-    return lax.custom_linear_solve(partial(matmul, system), targets, eliminate, symmetric=True)
+    phi, degrees = find_kernel(kernel), term_degrees(dimension, degree)
+    # With patches on the last axis, loops are long.
+    axes = list(library.stack([data.centers[:, i].T for i in range(dimension)]))
+    offsets = stretch_axes(list(map(differences, axes)), metric)
+    pairs = phi(shared.epsilon**2 * squared_lengths(offsets))
+    has_term = degrees <= data.degrees[:, None]
+    terms = monomials(stretch(data.centers.mT, metric) / shared.radius, degree)
+    terms *= data.is_used[..., None] & has_term[:, None]
+    diagonal = data.smoothing + phi(library.zeros((1, 1), pairs.dtype))
+    diagonal = library.where(data.is_used, diagonal, _IGNORED)
+    diagonal = library.concatenate([diagonal, ~has_term], axis=1)
+    systems = bordered(pairs, diagonal, terms)
+    absent = library.zeros_like(data.targets, shape=(*has_term.shape, data.targets.shape[2]))
+    solution = solve_each(systems, library.concatenate([data.targets, absent], axis=1))
+    misfits = abs(matmul(systems, solution)[:, :size] - data.targets).max(1)
+    lengths = shared.radius ** degrees.astype(pairs.dtype)
+    weights = library.where(data.is_used[:, None], solution[:, :size].mT, 0)
+    return PatchFits(weights, solution[:, size:] / lengths[:, None], misfits)

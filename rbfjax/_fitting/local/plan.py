@@ -130,9 +130,9 @@ def _has_knots(spacings: np.ndarray, dimension: int) -> bool:
 
 def _usual_radius(points: np.ndarray) -> float:
     rank = min(round(_TYPICAL_FULLNESS * _room(points.shape[1])) + 1, len(points))
-    return float(
-        np.median(search_tree(points).query(points[:: len(points) // 2000 + 1], [rank])[0])
-    )
+    some = points[:: len(points) // 2000 + 1]
+    found = search_tree(points).query(some, [rank], workers=workers_for(some, rank))[0]
+    return float(np.median(found))
 
 
 def _near_the_unheld(
@@ -184,14 +184,14 @@ def _plan_level(
         positions,
         PATCH_SIZES[dimension],
         distance_upper_bound=_REACH * radius,
-        workers=workers_for(positions),
+        workers=workers_for(positions, PATCH_SIZES[dimension]),
     )
     standalone = np.isfinite(distances[:, -1]) & (degree <= 2)
     full, nearby = np.flatnonzero(standalone), tree.data.T.copy()
 
     def judge(some: slice) -> None:
         block = full[some]
-        offsets = (nearby.take(stencils[block], axis=1) - positions[block].T[..., None]) / radius
+        offsets = (nearby.take(stencils[block].T, axis=1) - positions[block].T[:, None]) / radius
         standalone[block] = _surround(offsets.astype(np.float32), degree)
 
     on_threads(judge, shared_out(len(full), 256, 1024))
@@ -218,7 +218,7 @@ def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = np.floor(block)
         corners = np.stack(simplex.corners(list(block - cells)))
         is_inside = simplex.closeness(list((block - cells)[:, None] - corners)) > 0
-        owner, corner = np.nonzero(is_inside.T)
+        owner, corner = np.divmod(np.flatnonzero(is_inside.T), len(is_inside))
         around = (cells.astype(np.int32)[:, None] + corners).reshape(len(block), -1)
         owners.append((owner + start).astype(np.int32))
         nodes.append(around.take(corner * block.shape[1] + owner, axis=1))
@@ -226,26 +226,27 @@ def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surround(offsets: np.ndarray, degree: int) -> np.ndarray:
-    """Whether points (d, p, k), in patch radii, lie on all sides of each patch and within it."""
+    """Whether points (d, k, p), in patch radii, lie on all sides of each patch and within it."""
     dimension = len(offsets)
     directions = guard_directions(dimension)
     directions = directions / np.linalg.norm(directions, axis=1)[:, None]
-    squares = np.einsum("dpk,dpk->pk", offsets, offsets)
-    is_surrounded = (squares < _WIDEST_GAP**2).any(1)
-    along = np.einsum("md,dpk->mpk", directions.astype(offsets.dtype), offsets)
-    is_surrounded &= (along > (squares + (1 - _WIDEST_GAP**2)) / 2).any(2).all(0)
+    squares = np.einsum("dkp,dkp->kp", offsets, offsets)
+    is_surrounded = (squares < _WIDEST_GAP**2).any(0)
+    along = np.einsum("md,dkp->mkp", directions.astype(offsets.dtype), offsets)
+    is_surrounded &= (along > (squares + (1 - _WIDEST_GAP**2)) / 2).any(1).all(0)
     if degree == 2:
         # Two lines or a ring surround a patch without determining a quadratic.
         ends = np.concatenate([offsets, np.ones_like(offsets[:1])])
         first, second = np.triu_indices(dimension + 1)
-        terms = (ends[first] * ends[second]).swapaxes(0, 1)
-        is_surrounded &= _are_definite(terms @ terms.mT - 0.1 * np.eye(len(first)))
+        terms = ends[first] * ends[second]
+        moments = np.einsum("skp,tkp->stp", terms, terms)
+        is_surrounded &= _are_definite(moments - 0.1 * np.eye(len(first))[..., None])
     return is_surrounded
 
 
 def _are_definite(matrices: np.ndarray) -> np.ndarray:
-    """By elimination on all (p, t, t) at once, which is far quicker than their eigenvalues."""
-    rest, is_definite = np.moveaxis(matrices, 0, -1).copy(), np.ones(len(matrices), bool)
+    """By elimination on all (t, t, p) at once, which is far quicker than their eigenvalues."""
+    rest, is_definite = matrices, np.ones(matrices.shape[-1], bool)
     while len(rest):
         is_definite &= rest[0, 0] > 0
         rest = rest[1:, 1:] - rest[1:, :1] * (

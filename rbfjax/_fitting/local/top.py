@@ -7,6 +7,7 @@ import numpy as np
 
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import gentlest_epsilon, is_scale_free
+from rbfjax._kernels.pairs import squared_lengths
 from rbfjax._kernels.radial import find_kernel
 from rbfjax._numerics.points import is_traced
 
@@ -50,13 +51,13 @@ def choose_top(
     """Evenly spread rows of points that are given coarse to fine, and the gap between them."""
     least_gap = radius * least_top_gap(problem, is_whole=is_whole)
     most = len(points) if is_whole else USUAL_TOP_POINTS
-    axes = np.ascontiguousarray(points[:_CANDIDATES].T)
-    squares, chosen = np.full(axes.shape[1], np.inf), list[int]()
-    while (farthest := squares.max()) > least_gap**2 and len(chosen) < most:
+    axes = list(points[:_CANDIDATES].T.copy())
+    squares, chosen = np.full(len(axes[0]), np.inf), list[int]()
+    while (farthest := squares[squares.argmax()]) > least_gap**2 and len(chosen) < most:
         # Of points that tie, as on a grid, take the first, not the one that rounding favours.
         chosen.append(int((squares >= farthest * (1 - 1e-7)).argmax()))
-        offsets = axes - axes[:, chosen[-1], None]
-        np.minimum(squares, np.einsum("dn,dn->n", offsets, offsets), out=squares)
+        offsets = [axis - axis[chosen[-1]] for axis in axes]
+        np.minimum(squares, squared_lengths(offsets), out=squares)
     return np.array(chosen), max(float(farthest) ** 0.5, least_gap)
 
 

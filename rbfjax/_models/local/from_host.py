@@ -6,6 +6,7 @@ half the time of one that does its own picking.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,15 +16,16 @@ from jax import Array, lax
 
 from rbfjax._models.dense import Dense
 from rbfjax._models.local.level import Level, State, untouched
-from rbfjax._numerics.batches import on_threads, shared_out
+from rbfjax._numerics.batches import in_batches, on_threads, shared_out
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet, multiply_jets, pull_back
 from rbfjax._numerics.platform import lowering_for
-from rbfjax._numerics.points import Points
+from rbfjax._numerics.points import EitherArray, Points
 
 Result = TypeVar("Result")
 
-_CHUNK = 2**15
+# The queries that a thread takes through all levels, and those in one call of a program.
+_SHORTEST_RUN, _LONGEST_RUN, _CHUNK = 2**12, 2**18, 2**15
 # Queries whose pairs with their centres stay in the cache.
 _BLOCK = 256
 
@@ -40,37 +42,34 @@ def level_by_level(
     shape = (len(points), columns) + (points.shape[1],) * order
     total = np.zeros(shape, np.finfo(top.dtype).dtype)
 
+    def jets(program: Callable[..., Result], part: Level | Dense, queries: Points) -> Result:
+        def of_chunk(chunk: Points, count: int) -> Result:
+            return program(part, chunk, np.int32(count), order=order)
+
+        return in_batches(of_chunk, queries, _CHUNK, threads=False, mode="constant")
+
     @np.errstate(all="ignore")
-    def run(chunk: slice) -> None:
-        queries, sums = place(points[chunk]), total[chunk]
-        if (count := len(sums)) == 0:
-            return
-        share = untouched(queries.rounded, 0, order)[1]
-        rows = np.arange(count)
+    def run(some: slice) -> None:
+        queries, sums = place(points[some]), total[some]
+        rows: EitherArray = ...
+        share: Jet | None = None
 
-        def padded(part: np.ndarray) -> np.ndarray:
-            picked = np.zeros((_CHUNK, part.shape[1]), part.dtype)
-            part.take(rows, 0, picked[: len(rows)], "clip")
-            return picked
-
-        def at_rows(program: Callable[..., Result], part: Level | Dense) -> Result:
-            results = program(part, jax.tree.map(padded, queries), np.int32(len(rows)), order=order)
-            return jax.tree.map(lambda result: np.asarray(result)[: len(rows)], results)
-
-        def add(jet: Jet) -> None:
-            sums[rows if len(rows) < count else ...] += multiply_jets(share, jet)[order]
+        def shared(jet: Jet) -> Jet:
+            return jet if share is None else multiply_jets(share, jet)
 
         for level in levels:
-            fitted, passed = at_rows(_level_jets, level)
-            add(fitted)
-            share = multiply_jets(share, passed)
-            is_open = np.flatnonzero(share[0] != 0)
-            rows, share = rows[is_open], tuple(term.take(is_open, 0) for term in share)
-            if len(rows) == 0:
+            if len(queries.rounded) == 0:
                 return
-        add(at_rows(_top_jet, top))
+            fitted, passed = jets(_level_jets, level, queries)
+            sums[rows] += shared(fitted)[order]
+            share = shared(passed)
+            still = np.flatnonzero(share[0] != 0)
+            queries, share = jax.tree.map(partial(np.take, indices=still, axis=0), (queries, share))
+            rows = still if rows is ... else rows[still]
+        if len(queries.rounded):
+            sums[rows] += shared(jets(_top_jet, top, queries))[order]
 
-    on_threads(run, shared_out(len(points), 4 * _BLOCK, _CHUNK))
+    on_threads(run, shared_out(len(points), _SHORTEST_RUN, _LONGEST_RUN))
     return total
 
 

@@ -8,19 +8,29 @@ A standalone patch fits the data, and any other fits what the coarser levels lef
 spread points every patch stands alone, so a query there costs d + 1 small sums and no more.
 """
 
+import operator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import radial_jet, stretch_axes
-from rbfjax._kernels.polynomial import polynomial_jet
+from rbfjax._kernels.pairs import (
+    Offsets,
+    Terms,
+    assemble,
+    radial_terms,
+    squared_lengths,
+    stretch_axes,
+)
+from rbfjax._kernels.polynomial import polynomial_terms
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.local import simplex
 from rbfjax._models.local.lookup import find_rows, whole
-from rbfjax._numerics.jets import Jet, add_jets, jet_by_autodiff, multiply_jets
+from rbfjax._numerics.compile import once_stored
+from rbfjax._numerics.jets import Jet, add_jets, invert_jet, multiply_jets
 from rbfjax._numerics.picking import pick
 from rbfjax._numerics.points import Points, library_for, matmul, stretch
 
@@ -58,54 +68,52 @@ class Level:
 
     def add(self, queries: Points, state: State) -> State:
         """The state after this level, with derivatives by stretched coordinates."""
-        lattice, order = self.lattice, len(state[0]) - 1
+        order = len(state[0]) - 1
         stretched = stretch(queries.minus(self.origin), self.metric)
         limit = simplex.MOST_CELLS[stretched.dtype] + 256
-        skewed = [jnp.clip(along, -limit, limit) for along in _turn(stretched, lattice)]
-        fractions = [along - jnp.floor(along) for along in skewed]
+        turned = simplex.turn([stretched[:, i] for i in range(len(self.lattice))], self.lattice)
+        skewed = [jnp.clip(along, -limit, limit) for along in turned]
+        cells = list(map(jnp.floor, skewed))
+        fractions = [along - cell for along, cell in zip(skewed, cells, strict=True)]
         corners = simplex.corners(fractions)
-        nodes = [jnp.floor(a).astype(jnp.int32) + c for a, c in zip(skewed, corners, strict=True)]
+        nodes = [cell.astype(np.int32) + c for cell, c in zip(cells, corners, strict=True)]
         rows, found = find_rows([self.number, *nodes], self.patches.keys, self.slots, self.seed)
 
-        def blend(shift: Array) -> Array:
-            parts = zip(fractions, corners, _turn(shift, lattice), strict=True)
-            return simplex.blend([at - corner + by for at, corner, by in parts]).reshape(-1, 1)
-
         def add() -> State:
-            weights = jet_by_autodiff(blend, jnp.zeros_like(stretched), order)
+            offsets = [(at - c).reshape(-1, 1) for at, c in zip(fractions, corners, strict=True)]
+            bumps = simplex.bump_jet(offsets, self.lattice, order)
             each = jax.tree.map(lambda part: jnp.tile(part, (len(rows), 1)), queries)
-            fits = self._patch_jet(rows.ravel(), each, order)
+            fits = multiply_jets(bumps, self._patch_jet(rows.ravel(), each, order))
             is_passing = ~found | (whole(pick(self.patches.standalone, rows)) == 0)
-            fitted = _sum_corners(multiply_jets(weights, fits), found)
-            passed = _sum_corners(weights, is_passing)
             total, share = state
-            return add_jets(total, multiply_jets(share, fitted)), multiply_jets(share, passed)
+            share = multiply_jets(share, invert_jet(_sum_corners(bumps, jnp.ones_like(found))))
+            fitted = multiply_jets(share, _sum_corners(fits, found))
+            return add_jets(total, fitted), multiply_jets(share, _sum_corners(bumps, is_passing))
 
         return lax.cond(found.any(), add, lambda: state)
 
     def _patch_jet(self, rows: Array, queries: Points, order: int) -> Jet:
         """The jet of patch `rows[i]` at query i, in stretched coordinates."""
-        patches, metric = self.patches, self.metric
+        patches, metric, kernel = self.patches, self.metric, find_kernel(self.kernel)
         anchors = Points(patches.anchors, patches.anchor_residues)
         near = queries.minus(jax.tree.map(lambda part: pick(part, rows), anchors))
-        centers, weights = pick(patches.centers, rows), pick(patches.weights, rows)
-        offsets = [near[:, i, None] - centers[:, i] for i in range(near.shape[1])]
+        axes = [near[:, i, None] for i in range(near.shape[1])]
 
-        def weigh(pairs: Array) -> Array:
+        def offsets() -> Offsets:
+            centers = pick(patches.centers, rows)
+            return stretch_axes([along - centers[:, i] for i, along in enumerate(axes)], metric)
+
+        def sums_from(s2: Array) -> Terms:
+            weights = pick(patches.weights, rows)
             # A product with ones is the fastest sum along short rows.
-            return matmul(pairs[:, None] * weights, jnp.ones(weights.shape[-1], weights.dtype))
+            ones = np.ones(weights.shape[-1], weights.dtype)
+            terms = radial_terms(kernel, offsets(), self.epsilon, order, s2)
+            return jax.tree.map(lambda pairs: matmul(pairs[:, None] * weights, ones), terms)
 
-        kernel = find_kernel(self.kernel)
-        sums = radial_jet(kernel, stretch_axes(offsets, metric), self.epsilon, order, weigh)
-        return add_jets(
-            sums, polynomial_jet(pick(patches.tails, rows), stretch(near, metric), order)
-        )
-
-
-def _turn(points: Array, matrix: Array) -> list[Any]:
-    """The columns of points @ matrix.T, written out so that they fuse with what follows."""
-    axes = range(len(matrix))
-    return [sum(points[:, j] * matrix[i, j] for j in axes) for i in axes]
+        # A processor overlaps more pairs in two short loops than in a long one.
+        sums = once_stored(self.seed > -1, sums_from, self.epsilon**2 * squared_lengths(offsets()))
+        tail = polynomial_terms(pick(patches.tails, rows), stretch_axes(axes, metric), order)
+        return assemble(jax.tree.map(operator.add, sums, tail), len(axes))
 
 
 def _sum_corners(jet: Jet, chosen: Array) -> Jet:

@@ -9,8 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rbfjax._numerics.compile import once_stored
 from rbfjax._numerics.picking import pick
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)
@@ -59,11 +60,8 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
         in_first = holds(first)
         return jnp.where(in_first, first, second), in_first | holds(second)
 
-    def miss(_: list[Array], homes: list[Array]) -> tuple[Array, Array]:
-        return jnp.zeros_like(homes[0], jnp.int32), jnp.zeros_like(homes[0], bool)
-
-    # The branch makes the compiler store keys and hashes, not work them out again in every read.
-    return lax.cond(seed > -1, look, miss, [part.astype(keys.dtype) for part in wanted], homes)
+    # Or keys and hashes would be worked out again in every read.
+    return once_stored(seed > -1, look, [part.astype(keys.dtype) for part in wanted], homes)
 
 
 def whole(numbers: Array) -> Array:

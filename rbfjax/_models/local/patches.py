@@ -24,7 +24,7 @@ from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
 from rbfjax._numerics.blocks import map_blocks, update_rows
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.jets import Jet, add_jets, multiply_jets, pull_back
-from rbfjax._numerics.placing import is_eager, is_on_cpu, is_unplaced, to_device
+from rbfjax._numerics.placing import is_eager, is_on_cpu, is_unplaced, on_device, to_device
 from rbfjax._numerics.points import Points, metric_of
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
@@ -217,7 +217,8 @@ class Local(Model):
         seen = replace(
             self, lattices=lattices, epsilons=epsilons, top=replace(self.top, scale=scale)
         )
-        return [seen._level(np.int32(index)) for index in range(round(float(self.depth)))][::-1]
+        levels = [seen._level(np.int32(index)) for index in range(round(float(self.depth)))]
+        return on_device(levels[::-1])
 
     def _placed(self) -> Self:
         dtype = working_dtype(self.origin)

@@ -6,9 +6,13 @@ skewed coordinates, in which nodes are whole numbers. NumPy and JAX arrays both 
 and come as a list with one for each axis, which vectorises.
 """
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+
+from rbfjax._kernels.pairs import assemble
+from rbfjax._numerics.jets import Jet
 
 # A cell's number must fit 32 bits; in float32, a place in it must keep two digits.
 MOST_CELLS = {np.dtype("float32"): 2**18, np.dtype("float64"): 2**30}
@@ -39,8 +43,32 @@ def closeness(offsets: list[Any]) -> Any:
     return 1 - 2 * (sum(part * part for part in offsets) - sum(offsets) ** 2 / (len(offsets) + 1))
 
 
-def blend(offsets: list[Any]) -> Any:
-    """Weights (d + 1, n) that sum to 1, twice differentiable, from offsets d times (d + 1, n)."""
-    bumps = closeness(offsets)
-    bumps = (bumps * (bumps > 0)) ** 3
-    return bumps / sum(bumps[corner] for corner in range(len(bumps)))
+def turn(axes: list[Any], matrix: Any) -> list[Any]:
+    """The axes of points @ matrix.T, written out so that they fuse with what follows."""
+    rows = range(len(axes))
+    return [sum((axes[j] * matrix[i, j] for j in rows[1:]), axes[0] * matrix[i, 0]) for i in rows]
+
+
+def bump_jet(offsets: list[Any], lattice: Any, order: int) -> Jet:
+    """A node's weight before a place's are made to sum to 1, at offsets d times (n, 1) from it.
+
+    It is twice differentiable. The derivatives are by the coordinates that `lattice` skews.
+    """
+    height = closeness(offsets)
+    height = height * (height > 0)
+    terms = [[height * height * height]]
+    if order > 0:
+        slopes = _closeness_slopes(offsets, lattice)
+        terms.append([3 * height * height * slope for slope in slopes])
+    if order > 1:
+        bends = _closeness_slopes([lattice[i] for i in range(len(offsets))], lattice)
+        pairs = combinations_with_replacement(range(len(offsets)), 2)
+        terms.append(
+            [3 * height * (2 * slopes[i] * slopes[j] + height * bends[i][j]) for i, j in pairs]
+        )
+    return assemble(terms, len(offsets))
+
+
+def _closeness_slopes(offsets: list[Any], lattice: Any) -> list[Any]:
+    mean = sum(offsets) / (len(offsets) + 1)
+    return turn([4 * (mean - part) for part in offsets], lattice.T)
