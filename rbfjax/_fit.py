@@ -1,12 +1,14 @@
 """The front door for fitting: choose the options if asked, then fit."""
 
 from functools import partial
+from itertools import product
 from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import ArrayLike
 
 from rbfjax._choosing.search import fit_with_care, settle
 from rbfjax._fitting.methods import CommonOptions, FitOptions, fit_problem, method_for, reported
+from rbfjax._fitting.small.fit import fit_unchecked
 from rbfjax._host.progress import progress_bar
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
@@ -14,6 +16,8 @@ from rbfjax._models.labelled import by_label
 from rbfjax._models.local.patches import Local
 from rbfjax._numerics.options import automatic
 from rbfjax._numerics.sharding import mesh_of
+
+_PLAIN_CHOICES = set(product(("auto", "dense"), ("raise", "drop"), ("likelihood",)))
 
 
 @overload
@@ -80,6 +84,14 @@ def fit(
     >>> print(f"{model([0.5, 0.5]):.2f}")
     1.25
     """
+    if (
+        centers is scale is where is None
+        and progress is False
+        and type(method) is type(missing) is type(score) is str
+        and (method, missing, score) in _PLAIN_CHOICES
+        and (model := fit_unchecked(x, y, kernel, epsilon, degree, smoothing)) is not None
+    ):
+        return model
     fit_with = partial(fit_problem, centers=centers, method=method_for(method, where))
     options: dict[str, Any] = {
         "kernel": kernel,

@@ -170,7 +170,12 @@ class Factorization:
 def tolerance(columns: EitherArray, degree: int) -> EitherArray:
     """How far rounding may make a fit miss each column: in float64, 6e-6 of its range."""
     eps, low, high = float(np.finfo(columns.dtype).eps), columns.min(0), columns.max(0)
-    size = library_for(columns).maximum(high, -low)
+    return tolerance_between(low, high, library_for(columns).maximum(high, -low), eps, degree)
+
+
+def tolerance_between(
+    low: EitherArray, high: EitherArray, size: EitherArray, eps: float, degree: int
+) -> EitherArray:
     return eps ** (1 / 3) * (high - low if degree >= 0 else size) + 64 * eps * size
 
 

@@ -4,8 +4,6 @@ Their rounding errors would pass for a thin third dimension, and give the polyno
 across it. Moved back onto the plane, they are treated by every method as the exact ones would be.
 """
 
-import math
-
 import numpy as np
 
 _MOST_DECIMALS = 10
@@ -21,8 +19,6 @@ def flattened(points: np.ndarray) -> np.ndarray:
     """Finite points (n, d), moved onto any line or plane that only rounding keeps them off."""
     count, dimension = points.shape
     if dimension == 1 or count <= dimension or not _seem_written(points[-1]):
-        return points
-    if dimension <= 3 and _spans_plainly(points):
         return points
     if not _is_thin(points[:: max(1, count // (_ROWS_IN_A_GLANCE * dimension))]):
         return points
@@ -40,21 +36,14 @@ def flattened(points: np.ndarray) -> np.ndarray:
     return (points - offsets[:, is_flat] @ normals[:, is_flat].T).astype(points.dtype)
 
 
+def thinnest(count: int, dimension: int) -> float:
+    """The ratio of least to greatest variance above which `flattened` moves no point."""
+    spacing = count ** (-1 / max(dimension - 1, 1))
+    return (_ALLOWANCE / 2 * _COARSEST_STEP * spacing) ** 2 * dimension * count
+
+
 def _seem_written(point: np.ndarray) -> bool:
     return point.itemsize == 4 or any(round(v, _MOST_DECIMALS) == v for v in point.tolist())
-
-
-def _spans_plainly(points: np.ndarray) -> bool:
-    """Whether d + 1 of the points make a stout simplex: far quicker to see than eigenvalues."""
-    count, dimension = points.shape
-    first, *others = points[:: (count - 1) // dimension][: dimension + 1].tolist()
-    u, v, *rest = ([b - a for a, b in zip(first, other, strict=True)] for other in others)
-    volume = u[0] * v[1] - u[1] * v[0]
-    for w in rest:
-        volume = volume * w[2] + (u[1] * v[2] - u[2] * v[1]) * w[0]
-        volume += (u[2] * v[0] - u[0] * v[2]) * w[1]
-    longest = max(math.hypot(*edge) for edge in (u, v, *rest))
-    return abs(volume) > _COARSEST_STEP * math.prod([longest] * dimension)
 
 
 def _is_thin(points: np.ndarray) -> bool:

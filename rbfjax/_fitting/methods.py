@@ -18,11 +18,12 @@ from rbfjax._fitting.local.fit import fit_local, why_not_local
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.repeats import merge_repeats
 from rbfjax._fitting.room import has_room, require_room
-from rbfjax._fitting.small import fit_small
+from rbfjax._fitting.small.fit import fit_small
 from rbfjax._fitting.spacing import default_epsilon, dense_epsilon
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.radial import KernelLike
 from rbfjax._models.dense import Dense
+from rbfjax._models.held import is_held
 from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._models.local.patches import Local, in_place_of
 from rbfjax._models.status import Status, nan_if_failed
@@ -161,8 +162,8 @@ def _fit_centers(problem: Problem, epsilon: EitherArray, centers: ArrayLike, met
 
 def reported(model: Any) -> Any:
     """Act on a new model's status: warn or raise if it can be seen, and else let failure be NaN."""
-    if (copy := vars(model).get("_copy")) and copy.is_ok:
-        return model  # Asking the device would take a good part of a small fit's time.
+    if is_held(model):
+        return model  # It is sound, and asking would place its leaves.
 
     def is_weights(path: jax.tree_util.KeyPath) -> bool:
         return getattr(path[-1], "name", None) == "weights"

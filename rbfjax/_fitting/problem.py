@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rbfjax._fitting.flat import flattened
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.numpy_sums import squares_between
+from rbfjax._kernels.numpy_sums import squares_among
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._numerics.arrays import (
@@ -92,8 +92,8 @@ class Problem:
     @cached_property
     @np.errstate(all="ignore")
     def squares(self) -> np.ndarray:
-        """The squared distances (n, n) between points that can be seen."""
-        return squares_between(self.coordinates, self.coordinates, metric_of(self.working_scale))
+        """The squared distances of all pairs, and then n zeros, for points that can be seen."""
+        return squares_among(self.coordinates, metric_of(self.working_scale))
 
     @property
     def origin(self) -> EitherArray:

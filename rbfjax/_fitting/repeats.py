@@ -1,6 +1,7 @@
 """Merging points that repeat, or so nearly that an exact fit through them would blow up."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 
 from rbfjax._fitting.problem import Problem
 from rbfjax._host.warnings import warn
+from rbfjax._kernels.bordered import places
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.points import EitherArray, is_traced, library_for
@@ -66,18 +68,25 @@ def find_repeats(problem: Problem, *, by_values: bool = False) -> np.ndarray:
 
 
 def _are_plainly_apart(problem: Problem) -> bool:
-    """A quick proof, for a few points, that no pair is close enough to be looked at."""
-    if not problem.is_small:
-        return False
-    squares, (count, dimension) = problem.squares, problem.x.shape
-    ratio = _closeness(_CHANCE_OF_A_PAIR / count, count, dimension)
-    # No two points are farther apart than twice the farthest from the first.
-    is_far = squares > 4 * ratio**2 * squares[0].max()
-    if np.count_nonzero(is_far) == count * (count - 1):
+    return problem.is_small and are_apart(problem.squares, *problem.x.shape)
+
+
+def are_apart(squares: np.ndarray, count: int, dimension: int) -> bool:
+    """A quick proof, from `squares_among` a few points, that no pair is close enough to look at."""
+    if count == 1:
         return True
-    ordered = np.sort(squares[is_far.sum(1) < count - 1])
-    around = ordered[:, min(_rank_around(count), count - 1)]
-    return count > 1 and bool((ordered[:, 1] > 2 * ratio**2 * around).all())
+    least, pairs = _least_square(count, dimension), squares[:-count]
+    far = least * pairs.item(pairs.argmax())
+    if pairs.item(pairs.argmin()) > far:
+        return True
+    matrix = squares.take(places(count, 0))
+    ordered = np.sort(matrix[(matrix > far).sum(1) < count - 1])
+    return bool((ordered[:, 1] > least * ordered[:, min(_rank_around(count), count - 1)]).all())
+
+
+@lru_cache(maxsize=16)
+def _least_square(count: int, dimension: int) -> float:
+    return 2 * _closeness(_CHANCE_OF_A_PAIR / count, count, dimension) ** 2
 
 
 @np.errstate(all="ignore")

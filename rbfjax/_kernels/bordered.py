@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rbfjax._numerics.blas import solve_or_nan
 from rbfjax._numerics.blocks import CPU_BLOCK
 from rbfjax._numerics.platform import by_platform
 from rbfjax._numerics.points import EitherArray, library_for, matmul
@@ -25,21 +26,24 @@ def differences(nodes: EitherArray) -> EitherArray:
     """Along one axis, the offsets (pairs, n) between the nodes (size, n) of each system."""
     size, count = nodes.shape
     if library_for(nodes) is np:
-        twice = np.concatenate([nodes, nodes])
-        later: EitherArray = sliding_window_view(twice, size, axis=0)[1 : size // 2 + 1].mT
+        ring = np.concatenate([nodes[size - size // 2 :], nodes])
+        others: EitherArray = sliding_window_view(ring, size, axis=0)[:-1].mT
     else:
-        later = jnp.take(nodes, _later(size), axis=0, mode="clip")
-    return (later - nodes[None]).reshape(size // 2 * size, count)
+        others = jnp.take(nodes, _partners(size)[:-1], axis=0, mode="clip")
+    return (others - nodes[None]).reshape(size // 2 * size, count)
 
 
 def bordered(pairs: EitherArray, diagonal: EitherArray, terms: EitherArray) -> EitherArray:
     """Systems (n, m, m) from K's pairs (pairs, n), the diagonal (n, m) and P (n, size, extra)."""
     library, (count, size, extra) = library_for(pairs, diagonal, terms), terms.shape
-    zero = np.zeros((count, 1), pairs.dtype)
-    entries = library.concatenate(
-        [zero, diagonal, pairs.T, terms.reshape(count, size * extra)], axis=1
+    parts = (
+        pairs.T,
+        diagonal,
+        np.zeros((count, 1), pairs.dtype),
+        terms.mT.reshape(count, size * extra),
     )
-    return library.take(entries, _places(size, extra), axis=1, mode="clip")
+    index = places(size, extra) if library is np else places(size, extra).astype(np.int32)
+    return library.take(library.concatenate(parts, axis=1), index, axis=1, mode="clip")
 
 
 def solve_each(systems: EitherArray, right: EitherArray) -> EitherArray:
@@ -50,11 +54,7 @@ def solve_each(systems: EitherArray, right: EitherArray) -> EitherArray:
         return by_platform(
             (systems, right), cpu=in_turn, other=lambda pair: jnp.linalg.solve(*pair)
         )
-    try:
-        return np.linalg.solve(systems.mT, right)  # The order that LAPACK reads.
-    except np.linalg.LinAlgError:
-        is_singular = np.linalg.slogdet(systems.mT)[0] == 0
-        return np.linalg.solve(np.where(is_singular[:, None, None], np.nan, systems).mT, right)
+    return solve_or_nan(systems.mT, right)  # The order that LAPACK reads.
 
 
 def _solve_symmetric(system: Array, targets: Array) -> Array:
@@ -67,18 +67,25 @@ def _solve_symmetric(system: Array, targets: Array) -> Array:
     return lax.custom_linear_solve(partial(matmul, system), targets, eliminate, symmetric=True)
 
 
-def _later(size: int) -> np.ndarray:
-    """Each node pairs with those up to half way round a ring of them, which reaches every pair."""
-    return (
-        np.arange(1, size // 2 + 1, dtype=np.int32)[:, None] + np.arange(size, dtype=np.int32)
-    ) % size
+def _partners(size: int) -> np.ndarray:
+    """Each node pairs with those up to half way round a ring of them, and last with itself."""
+    return ((np.arange(-(size // 2), 1)[:, None] + np.arange(size)) % size).astype(np.int32)
 
 
 @lru_cache(maxsize=8)
-def _places(size: int, extra: int) -> np.ndarray:
-    """Where among a system's distinct entries each of its entries is."""
-    later, start = _later(size), 1 + size + extra
-    places = np.diag(np.arange(1, start, dtype=np.int32))
-    places[np.arange(size), later] = start + np.arange(later.size).reshape(later.shape)
-    places[:size, size:] = start + later.size + np.arange(size * extra).reshape(size, extra)
-    return np.maximum(places, places.T)
+def pair_ends(size: int) -> np.ndarray:
+    """The two nodes (2, pairs + size) of each pair, and then each node twice."""
+    return np.array(np.broadcast_arrays(_partners(size), np.arange(size))).reshape(2, -1)
+
+
+@lru_cache(maxsize=8)
+def places(size: int, extra: int) -> np.ndarray:
+    """Where each entry of a system stands among its pairs, its diagonal, one zero and P'."""
+    first, second = pair_ends(size)
+    zero = len(first) + extra
+    index = np.full((size + extra, size + extra), zero)
+    index[first, second] = index[second, first] = np.arange(len(first))
+    index[size:, :size] = zero + 1 + np.arange(extra * size).reshape(extra, size)
+    index[:size, size:] = index[size:, :size].T
+    np.fill_diagonal(index[size:, size:], np.arange(len(first), zero))
+    return index

@@ -16,7 +16,7 @@ from rbfjax._numerics.points import EitherArray, library_for
 Elementwise = Callable[[EitherArray], EitherArray]
 
 _NUMPY = (np.ndarray, np.generic)
-_TINY = {size: float(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
+_TINY = {size: np.array(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
@@ -82,8 +82,8 @@ def _log(x: Array) -> Array:
     """The logarithm of x > 0, and something finite at 0."""
     tiny = _TINY[x.dtype.itemsize]
     if isinstance(x, _NUMPY):
-        return np.log(np.maximum(x, tiny))
-    return _fastest(_series_log, lambda x: jnp.log(jnp.maximum(x, tiny)), x)
+        return np.log(x + tiny)
+    return _fastest(_series_log, lambda x: jnp.log(jnp.maximum(x, float(tiny))), x)
 
 
 def _exp(x: Array) -> Array:

@@ -1,7 +1,10 @@
 """Kernel sums in NumPy and float64, for work that is over sooner than a program compiles."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from rbfjax._kernels.bordered import pair_ends
 from rbfjax._kernels.pairs import assemble, radial_terms
 from rbfjax._kernels.radial import Kernel
 from rbfjax._numerics.jets import pull_back
@@ -10,6 +13,7 @@ from rbfjax._numerics.points import stretch
 # Small enough to stay in the cache, and for the allocator to reuse.
 _ELEMENTS_IN_A_BLOCK = 2**15
 _MOST_OFFSETS = 2**13
+_MOST_AXES_TO_SUBTRACT = 6
 # The most that cancellation in a matrix product may multiply the error of a squared distance by.
 _MOST_LOSS = 2**8
 
@@ -56,6 +60,21 @@ def squares_between(
     close = stretch(queries[rows] - centers[columns], metric)
     squares[rows, columns] = np.einsum("nd,nd->n", close, close)
     return squares
+
+
+def squares_among(points: np.ndarray, metric: np.ndarray | None = None) -> np.ndarray:
+    """Squared distances between points (n, d), for the pairs that `pair_ends` lists."""
+    count, dimension = points.shape
+    if dimension > _MOST_AXES_TO_SUBTRACT and count * points.size > 8 * _MOST_OFFSETS:
+        return squares_between(points, points, metric)[*pair_ends(count)]
+    ends = points.take(pair_ends(count), 0)
+    offsets = ends[0] - ends[1]
+    offsets = offsets if metric is None else stretch(offsets, metric)
+    offsets *= offsets
+    return offsets.dot(_ones(dimension))  # Sooner set up than a reduction.
+
+
+_ones = lru_cache(maxsize=8)(np.ones)
 
 
 def _offsets(queries: np.ndarray, centers: np.ndarray, metric: np.ndarray | None) -> np.ndarray:

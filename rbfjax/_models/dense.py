@@ -1,7 +1,6 @@
 """The model that sums over all its centres."""
 
 from dataclasses import dataclass, field, fields, replace
-from operator import le
 from typing import Any, Self
 
 import jax
@@ -13,10 +12,13 @@ from numpy.typing import ArrayLike
 from rbfjax._kernels.polynomial import count_terms, degree_of, polynomial_jet, substitute
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._kernels.sums import kernel_sums
+from rbfjax._models.far_field import is_near
+from rbfjax._models.held import is_held, on_host, peek, placed_on_first_use
 from rbfjax._models.host_copy import HostCopy
 from rbfjax._models.model import Model
 from rbfjax._models.status import read_status
 from rbfjax._numerics.arrays import (
+    FLOAT64,
     as_array,
     as_points,
     has_x64,
@@ -28,7 +30,7 @@ from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.jets import Jet, add_jets, pull_back
 from rbfjax._numerics.labels import Columns, columns_of, require_same_rows
 from rbfjax._numerics.options import check_epsilon
-from rbfjax._numerics.placing import is_on_cpu, is_unplaced, size_within, to_device
+from rbfjax._numerics.placing import is_on_cpu, is_unplaced, to_device, unwrapped
 from rbfjax._numerics.points import Points, matmul, metric_of, place, stretch
 from rbfjax._numerics.rows import pad_rows, size_class
 
@@ -37,6 +39,7 @@ _MOST_SLIGHT_PAIRS = 2**21
 
 
 @jax.tree_util.register_dataclass
+@placed_on_first_use
 @dataclass(frozen=True, eq=False, repr=False)
 class Dense(Model):
     """f(q) = sum_i weights[i] phi(epsilon_i |q - centers[i]|) + polynomial(q)."""
@@ -55,7 +58,7 @@ class Dense(Model):
 
     @property
     def dimension(self) -> int:
-        return self.centers.shape[-1]
+        return peek(self, "centers").shape[-1]
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -63,7 +66,7 @@ class Dense(Model):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.weights.dtype
+        return peek(self, "weights").dtype
 
     @property
     def degree(self) -> int:
@@ -112,17 +115,16 @@ class Dense(Model):
 
     def __call__(self, points: ArrayLike) -> Array:
         # One plain point near the data needs none of the checks, which cost more than its sum.
-        copy, box = self.__dict__.get("_copy"), self.__dict__.get("_near_box")
-        if copy and box and type(points) is np.ndarray and points.shape in copy.lone_shapes:
-            point = points.ravel().tolist()
-            is_near = points.dtype == float and all(map(le, box[0] + point, point + box[1]))
-            if is_near and is_on_cpu() and self._host_copy():
+        copy = self.__dict__.get("_copy")
+        if copy and type(points) is np.ndarray and points.shape in copy.lone_shapes:
+            is_plain = points.dtype == FLOAT64 and is_near(self, points)
+            if is_plain and is_on_cpu() and self._host_copy():
                 return to_device(copy.lone_value(points))
         return super().__call__(points)
 
     def _derivative(self, points: Any, order: int) -> Array:
         """No new number of centres compiles: little work stays on the host, and more is padded."""
-        size = size_within(points)
+        size = getattr(unwrapped(points), "size", None)
         if size is None or (copy := self._host_copy()) is None:
             return super()._derivative(points, order)
         queries = size // copy.dimension
@@ -133,30 +135,23 @@ class Dense(Model):
             count = size_class(copy.count, 8 if queries * count < 16 * _MOST_SLIGHT_PAIRS else 32)
         return Model._derivative(self._padded(count), points, order)
 
-    @classmethod
-    def _from_host(cls, **given: Any) -> Self:
-        """The model with these fields, whose arrays are NumPy's and nobody else's."""
-        model = object.__new__(cls)
-        model.__dict__["_copy"] = HostCopy(**given)
-        for name, leaf in given.items():
-            model.__dict__[name] = to_device(leaf) if type(leaf) is np.ndarray else leaf
-        return model
-
     def _host_copy(self) -> HostCopy | None:
         """None for a model that is traced, batched, placed on a device or of mixed precision."""
         copy = self.__dict__.get("_copy")
         if copy is None:
-            leaves = jax.tree.leaves(self)
-            is_plain = all(isinstance(leaf, jax.Array) and is_unplaced(leaf) for leaf in leaves)
-            if not is_plain or self.centers.ndim != 2 or not len(self.centers):
+            if not is_held(self) and not self._is_plain():
                 return None
-            if (
-                len({leaf.dtype.char.lower() for leaf in leaves}) > 1
-                or self.tail.dtype != self.dtype
-            ):
-                return None
-            copy = self.__dict__["_copy"] = HostCopy(**vars(jax.tree.map(np.array, self)))
+            leaves = {name: on_host(self, name) for name in HostCopy.LEAVES}
+            copy = self.__dict__["_copy"] = HostCopy(self.kernel, **leaves)
         return copy if copy.dtype.itemsize == 4 or has_x64() else None
+
+    def _is_plain(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        if not all(isinstance(leaf, jax.Array) and is_unplaced(leaf) for leaf in leaves):
+            return False
+        is_alike = len({leaf.dtype.char.lower() for leaf in leaves}) == 1
+        is_single = self.centers.ndim == 2 and len(self.centers) > 0
+        return is_single and is_alike and self.tail.dtype == self.dtype
 
     def _padded(self, count: int) -> Self:
         """The same function as a sum over `count` centres, with no record of its fit."""

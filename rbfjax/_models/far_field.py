@@ -6,6 +6,7 @@ left of it has a term R^(p - j) for each moment j of the weights, and a fit's fi
 
 import math
 from functools import cache, reduce
+from operator import add, le, sub
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,8 +16,10 @@ from jax import Array, lax
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.polynomial import count_terms
 from rbfjax._kernels.radial import Kernel, find_kernel
+from rbfjax._models.held import peek
 from rbfjax._numerics.columns import to_columns
 from rbfjax._numerics.compile import tuned_jit
+from rbfjax._numerics.placing import unwrapped
 from rbfjax._numerics.points import constant, is_traced, library_for, metric_of, stretch, with_rank
 from rbfjax._numerics.undefined import undefined_where
 
@@ -48,7 +51,7 @@ def guard_far_field(model: "Model", points: Any, result: Array) -> Array:
     if part is None:
         return result
     seen = _on_host(points)
-    if seen is not None and (box := _near_box(part)) is not None and _is_within(seen, *box):
+    if seen is not None and is_near(part, seen):
         return result
     power = _power(find_kernel(part.kernel))
     if not power or 0 in points.shape or 0 in part.centers.shape:
@@ -78,11 +81,7 @@ def guard_far_field(model: "Model", points: Any, result: Array) -> Array:
 
 def _on_host(points: Any) -> np.ndarray | None:
     """The points, if seeing them costs no wait for a device. Outside `jit`, JAX holds them."""
-    while isinstance(points, jax.core.Tracer):
-        is_by_coordinate = getattr(points, "batch_dim", None) == points.ndim
-        points = getattr(
-            points, "primal", None if is_by_coordinate else getattr(points, "val", None)
-        )
+    points = unwrapped(points, keep_last_axis=True)
     if type(points) is np.ndarray:
         return points
     if isinstance(points, jax.Array) and getattr(points.device, "platform", None) == "cpu":
@@ -90,25 +89,24 @@ def _on_host(points: Any) -> np.ndarray | None:
     return None
 
 
-def _near_box(part: "Dense") -> tuple[list[float], list[float]] | None:
-    box = part.__dict__.get("_near_box")
-    if box is None:
-        if isinstance(part.centers, jax.core.Tracer) or not part.centers.size:
-            return None
-        lows, highs = _extremes(np.asarray(part.centers))
-        margins = [(_LEAST_REACH - 1) / 2 * (b - a) for a, b in zip(lows, highs, strict=True)]
-        box = part.__dict__["_near_box"] = (
-            [low - margin for low, margin in zip(lows, margins, strict=True)],
-            [high + margin for high, margin in zip(highs, margins, strict=True)],
-        )
-    return box
-
-
-def _is_within(points: np.ndarray, lows: list[float], highs: list[float]) -> bool:
+def is_near(part: "Dense", points: np.ndarray) -> bool:
+    """Whether all the points are plainly too near the centres to need a closer look."""
+    if (box := part.__dict__.get("_near_box") or _near_box(part)) is None:
+        return False
     if not points.size:
         return True
     least, most = _extremes(points)
-    return all(map(float.__le__, lows, least)) and all(map(float.__le__, most, highs))
+    return all(map(le, box[0] + most, least + box[1]))
+
+
+def _near_box(part: "Dense") -> tuple[list[float], list[float]] | None:
+    centers = peek(part, "centers")
+    if isinstance(centers, jax.core.Tracer) or not centers.size:
+        return None
+    lows, highs = _extremes(np.asarray(centers))
+    margins = [(_LEAST_REACH - 1) / 2 * (b - a) for a, b in zip(lows, highs, strict=True)]
+    part.__dict__["_near_box"] = list(map(sub, lows, margins)), list(map(add, highs, margins))
+    return part.__dict__["_near_box"]
 
 
 def _extremes(points: np.ndarray) -> tuple[list[float], list[float]]:

@@ -20,21 +20,21 @@ _MOST_STEPS = 3e6
 class HostCopy:
     """Made of a `Dense`'s fields in NumPy. It works in float64, whatever their precision."""
 
+    LEAVES = ("centers", "weights", "epsilon", "tail", "origin", "scale", "residue")
+
     def __init__(
         self,
+        kernel: KernelLike,
         centers: np.ndarray,
         weights: np.ndarray,
         epsilon: np.ndarray,
         tail: np.ndarray,
-        code: np.ndarray,
         origin: np.ndarray | None,
         scale: np.ndarray | None,
         residue: np.ndarray | None,
-        kernel: KernelLike,
-        **_: object,
     ) -> None:
         self.count, self.dimension = centers.shape
-        self.dtype, self.is_ok = centers.dtype, not code
+        self.dtype = centers.dtype
         self._kernel = KERNELS[kernel] if isinstance(kernel, str) else None
         self._centers = Points(centers, residue).joined()
         self._epsilon = epsilon.astype(float) if epsilon.ndim else float(epsilon)

@@ -10,7 +10,13 @@ import jax
 from rbfjax._models.dense import Dense
 from rbfjax._models.local.patches import in_place_of, replaced_by
 from rbfjax._models.model import Model
-from rbfjax._numerics.labels import Columns, columns_of, in_order, is_plain, require_same_rows
+from rbfjax._numerics.labels import (
+    Columns,
+    are_plain,
+    columns_of,
+    in_order,
+    require_same_rows,
+)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,7 +33,7 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if all(map(is_plain, args)) and all(map(is_plain, kwargs.values())):
+        if are_plain((*args, *kwargs.values()) if kwargs else args):
             return function(*args, **kwargs)
         given: dict[str, Any] = dict(zip(names, args, strict=False)) | kwargs
         require_same_rows({name: given.get(name) for name in _BY_ROW + _FOLDS})

@@ -12,7 +12,7 @@ from rbfjax._numerics.points import EitherArray, Points, is_traced
 
 Tree = TypeVar("Tree")
 
-_READY = (np.dtype(float), np.dtype(np.float32))
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(float)
 
 
 def as_array(
@@ -22,7 +22,7 @@ def as_array(
 
     Masked entries become NaN.
     """
-    if type(value) is float or (type(value) is np.ndarray and value.dtype in _READY):
+    if type(value) is float or (type(value) is np.ndarray and value.dtype in (FLOAT64, FLOAT32)):
         return np.asarray(value)
     if isinstance(value, jax.Array) and (keep_device or is_traced(value)):
         array: EitherArray = value
@@ -108,7 +108,7 @@ def has_x64() -> bool:
 def working_dtype(*arrays: EitherArray) -> np.dtype:
     """The real dtype that JAX computes in for these floating-point arrays."""
     if not has_x64():
-        return np.dtype(np.float32)
+        return FLOAT32
     return _widest(*[array.dtype for array in arrays])
 
 

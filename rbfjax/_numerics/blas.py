@@ -1,4 +1,4 @@
-"""Keeping the host's BLAS to one thread, where matrices are too small to repay waking more."""
+"""The host's BLAS and LAPACK, for matrices too small to repay more threads or many checks."""
 
 import threading
 from collections.abc import Iterator
@@ -6,12 +6,26 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
+
+# NumPy's private last step, without the checks that take as long as solving for 30 unknowns.
+_LAPACK = getattr(np.linalg, "_umath_linalg", None)
+_LAPACK = _LAPACK if hasattr(_LAPACK, "solve") and hasattr(_LAPACK, "solve1") else None
 
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+
+
+def solve_or_nan(systems: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`np.linalg.solve`, with NaN for a singular system. Call it with `np.errstate` quiet."""
+    if _LAPACK is not None:
+        return (_LAPACK.solve1 if right.ndim == 1 else _LAPACK.solve)(systems, right)
+    is_singular = np.linalg.slogdet(systems)[0] == 0
+    return np.linalg.solve(np.where(is_singular[..., None, None], np.nan, systems), right)
 
 
 @contextmanager

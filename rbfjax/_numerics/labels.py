@@ -20,6 +20,10 @@ def is_plain(value: object) -> bool:
     return type(value) in _PLAIN or isinstance(value, jax.Array)
 
 
+def are_plain(values: tuple[object, ...]) -> bool:
+    return _PLAIN.issuperset(map(type, values)) or all(map(is_plain, values))
+
+
 def columns_of(table: Any) -> Columns | None:
     """The names of the columns of a table (..., d), if it has any."""
     if is_plain(table):

@@ -37,11 +37,12 @@ def is_unplaced(array: object) -> bool:
     return not isinstance(array, jax.core.Tracer) and not array.committed
 
 
-def size_within(array: object) -> int | None:
-    """How many numbers an array stands for under `grad` and `vmap`; None within `jit`."""
+def unwrapped(array: object, *, keep_last_axis: bool = False) -> object:
+    """What an array stands for under `grad` and `vmap`; None within `jit`."""
     while type(array) is not np.ndarray and isinstance(array, jax.core.Tracer):
-        array = getattr(array, "primal", getattr(array, "val", None))
-    return getattr(array, "size", None)
+        is_lost = keep_last_axis and getattr(array, "batch_dim", None) == array.ndim
+        array = None if is_lost else getattr(array, "primal", getattr(array, "val", None))
+    return array
 
 
 def to_device(array: np.ndarray) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from rbfjax._fitting.exact import Factorization, Setting
 from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.room import require_room
-from rbfjax._fitting.small import fit_small
+from rbfjax._fitting.small.fit import fit_small
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.pairs import offsets_between, squared_lengths
 from rbfjax._kernels.polynomial import count_terms, monomials, orthonormalizer
@@ -74,7 +74,7 @@ def setting_of(problem: Problem, epsilon: Array | float) -> Setting:
 def fit_whole(problem: Problem, epsilon: EitherArray) -> Dense:
     """The checked model through all the points. The host solves for a few, so nothing compiles."""
     count, dimension = problem.x.shape
-    is_plain = count and problem.is_small and np.count_nonzero(problem.squares) == count**2 - count
+    is_plain = count and problem.is_small and problem.squares[:-count].all()
     if is_plain and (model := fit_small(problem, epsilon)) is not None:
         return model
     values = in_precision(problem.y, problem.dtype)

@@ -15,6 +15,7 @@ from rbfjax._fitting.local import patch_systems
 from rbfjax._kernels import bordered
 from rbfjax._models.local import lookup, simplex
 from rbfjax._models.local.patches import Local
+from rbfjax._numerics import blas
 
 COUNT = 2500
 
@@ -85,9 +86,15 @@ def test_bordered_systems_hold_every_pair(library, size):
         assert_array_equal(system, whole + np.diag(diagonal[i]))
 
 
-def test_a_singular_system_spoils_no_other():
+@pytest.mark.parametrize("lapack", [blas._LAPACK, None])
+def test_a_singular_system_spoils_no_other(lapack, monkeypatch):
+    monkeypatch.setattr(blas, "_LAPACK", lapack)
     systems = np.stack([2 * np.eye(3), np.ones((3, 3))])
-    solutions = bordered.solve_each(systems, np.ones((2, 3, 1)))
+    with np.errstate(all="ignore"):
+        solutions = bordered.solve_each(systems, np.ones((2, 3, 1)))
+        assert_array_equal(
+            [blas.solve_or_nan(each, np.ones(3)) for each in systems], solutions[..., 0]
+        )
     assert (solutions[0] == 0.5).all() and np.isnan(solutions[1]).all()
 
 

@@ -16,7 +16,7 @@ from rbfjax._fitting import methods, repeats
 from rbfjax._fitting.exact import fit_exact
 from rbfjax._fitting.local import fit as local
 from rbfjax._fitting.problem import pose
-from rbfjax._fitting.small import fit_small
+from rbfjax._fitting.small.fit import fit_small, fit_unchecked
 from rbfjax._fitting.spacing import dense_epsilon
 from rbfjax._kernels.radial import KERNELS
 from rbfjax._models.dense import Dense
@@ -75,6 +75,78 @@ def test_the_host_agrees_with_the_compiled_programs(seed):
     found = DERIVATIVES[order](small, queries)
     assert isinstance(found, jax.Array) and found.dtype == expected.dtype
     np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
+
+
+def spoilt(seed):
+    """Arguments that are plain, or would be but for one fault."""
+    rng = np.random.default_rng(seed)
+    count, dimension = rng.integers(1, 60), rng.choice([1, 2, 2, 3, 9])
+    x, y = rng.random((count, dimension)), rng.normal(size=(count, 2)[: rng.integers(1, 3)])
+    options = {"kernel": rng.choice(list(KERNELS)).item()}
+    choices = {
+        "epsilon": [3.0, 2, 0.0, np.nan],
+        "degree": [-1, 0, 2, -2],
+        "smoothing": [0.1, 1, -1.0],
+    }
+    for name, values in choices.items():
+        if rng.random() < 0.25:
+            options[name] = values[rng.integers(len(values))]
+    fault = rng.integers(14)
+    if fault < 2:
+        (x, y)[fault][rng.integers(count)] = rng.choice([np.nan, np.inf, -np.inf, 1e300])
+    elif fault == 2:
+        x[-1] = x[0] + rng.choice([0, 1e-9, 1e-5])
+    elif fault == 3:
+        x[:, -1] = np.round(x[:, 0] / 3 + 0.1, rng.choice([3, 6, 17]))
+    elif fault == 4:
+        x = x + 10.0 ** rng.integers(3, 15)
+    elif fault == 5:
+        y = y[1:]
+    return x.astype(rng.choice(["f8", "f8", "f4"])) if fault else x, y, options
+
+
+@pytest.mark.parametrize("is_wide", [True, False])
+def test_a_fit_that_skips_the_checks_would_have_passed_them(is_wide):
+    taken = 0
+    with jax.enable_x64(is_wide):
+        for seed in range(600):
+            x, y, options = spoilt(seed)
+            plain = {"epsilon": None, "degree": None, "smoothing": 0.0} | options
+            if (quick := fit_unchecked(x, y, **plain)) is None:
+                continue
+            taken += 1
+            checked = rbfjax.fit(x.tolist() if x.dtype == float else list(x), y, **options)
+            assert jax.tree.structure(quick) == jax.tree.structure(checked)
+            for one, other in zip(*map(jax.tree.leaves, (quick, checked)), strict=True):
+                np.testing.assert_array_equal(one, other, strict=True)
+    assert 150 < taken < 450
+
+
+@pytest.mark.parametrize("kernel", ["linear", "thin_plate_spline", "cubic", "quintic"])
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1e5, 1e12])
+def test_a_small_fit_is_the_same_in_any_unit(kernel, unit):
+    x, queries = np.random.default_rng(8).random((2, 70, 2))
+    y = np.sin(4 * x).sum(1)
+    expected = RBFInterpolator(x, y, kernel=kernel)(queries)
+    np.testing.assert_allclose(
+        rbfjax.fit(x * unit, y, kernel=kernel)(queries * unit), expected, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [lambda: jax.enable_x64(False), lambda: jax.transfer_guard("disallow"), jax.checking_leaks],
+)
+def test_leaves_are_the_same_whenever_they_are_first_read(setting):
+    x = np.random.default_rng(9).random((20, 2))
+    early, late = (rbfjax.fit(x, x.sum(1) ** 2) for _ in range(2))
+    expected = jax.tree.leaves(early)
+    with setting():
+        jax.make_jaxpr(lambda: late.code is None)()
+    assert late.weights is late.weights
+    for one, other in zip(jax.tree.leaves(late), expected, strict=True):
+        assert isinstance(one, jax.Array)
+        np.testing.assert_array_equal(one, other, strict=True)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 50])

@@ -129,7 +129,7 @@ class Local(Model):
         # One program that holds every level answers a lone point sooner.
         if not self._suits_host(points) or math.prod(batch) <= 1:
             return super()._derivative(points, order)
-        columns = self._from_host(np.asarray(points).reshape(-1, self.dimension), order)
+        columns = self._level_by_level(np.asarray(points).reshape(-1, self.dimension), order)
         columns = columns.reshape(batch + columns.shape[1:])
         values = from_columns(columns, self.output_shape, self.dtype.kind == "c", axis=len(batch))
         return to_device(values)
@@ -137,7 +137,7 @@ class Local(Model):
     def columns_at(self, points: np.ndarray) -> Any:
         """Real columns of values at points (n, d), by programs that serve any n."""
         if self._suits_host(points):
-            return self._from_host(points, order=0)
+            return self._level_by_level(points, order=0)
         queries = Points.split(points, self.origin.dtype)
         return compiled_in_batches(
             _columns, (), self, queries, rows_in_a_batch(_QUERIES_IN_A_BATCH)
@@ -161,7 +161,7 @@ class Local(Model):
         """Without what is cached."""
         return {part.name: getattr(self, part.name) for part in fields(self)}
 
-    def _from_host(self, points: np.ndarray, order: int) -> np.ndarray:
+    def _level_by_level(self, points: np.ndarray, order: int) -> np.ndarray:
         def place(points: np.ndarray) -> Points:
             return self._as_placed(Points.split(points, self.origin.dtype))
 
