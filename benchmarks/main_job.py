@@ -69,7 +69,7 @@ def derivatives() -> str:
 
 def run() -> str:
     ours, peer = [], []
-    for _ in range(3):  # In turns, so that both meet the same load on the computer.
+    for _ in range(5):  # In turns, so that both meet the same load on the computer.
         ours.append(in_new_process("benchmarks.main_job", "measure('rbfjax', 3)"))
         peer += in_new_process("benchmarks.main_job", "measure('ferreus', 1)")
 

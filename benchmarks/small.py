@@ -3,6 +3,7 @@
 import logging
 import timeit
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,15 +57,23 @@ def query_counts() -> int:
     return compiles.count
 
 
-def held_after_many_sizes() -> list[tuple[int, int]]:
+def held_after_many_sizes(is_shuffled: bool) -> list[tuple[int, int]]:
     """Megabytes and memory maps after every 500 sizes."""
-    held = []
-    for count in range(1, 2001):
+    held, counts = [], np.random.default_rng(0).permutation(2000) + 1
+    for done, count in enumerate(counts if is_shuffled else np.sort(counts), 1):
         rbfjax.fit(X[: count + 9], Y[: count + 9], method="dense")(QUERIES[:count])
-        if count % 500 == 0:
+        if done % 500 == 0:
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             held.append((pages * 4096 // 10**6, Path("/proc/self/maps").read_text().count("\n")))
     return held
+
+
+def memory() -> str:
+    rows = []
+    for name, is_shuffled in (("In random order", True), ("Ever larger", False)):
+        held = in_new_process(__spec__.name, f"held_after_many_sizes({is_shuffled})")
+        rows.append([name, *(f"{megabytes:,} MB, {maps:,} maps" for megabytes, maps in held)])
+    return table(["Sizes", "After 500", "1,000", "1,500", "2,000"], rows)
 
 
 def side_by_side(ours: Callable[[], Any], scipy: Callable[[], Any], calls: int) -> list[str]:
@@ -84,8 +93,10 @@ def times() -> str:
     rows = [[loop, *compared(fresh("rbfjax"), fresh("scipy"))]]
     for count, calls in ((30, 200), (300, 10)):
         x, y = X[:count], Y[:count]
-        fits = (lambda x=x, y=y, f=f: f(x, y) for f in (rbfjax.fit, RBFInterpolator))
-        rows.append([f"A fit of {count} points", *side_by_side(*fits, calls)])
+        ours, scipy = partial(rbfjax.fit, x, y), partial(RBFInterpolator, x, y)
+        rows.append([f"A fit of {count} points", *side_by_side(ours, scipy, calls)])
+        with_arrays = side_by_side(lambda ours=ours: jax.block_until_ready(ours()), scipy, calls)
+        rows.append(["The same, with its JAX arrays made", *with_arrays])
     models = rbfjax.fit(X[:60], Y[:60]), RBFInterpolator(X[:60], Y[:60])
     calls = (lambda model=model: model(QUERIES[:1]) for model in models)
     rows.append(["One point from Python, 60 centres", *side_by_side(*calls, 500)])
@@ -94,18 +105,14 @@ def times() -> str:
 
 def run() -> str:
     compiles, seconds = in_new_process(__spec__.name, "growing_with_derivatives()")
-    held = in_new_process(__spec__.name, "held_after_many_sizes()")
-    megabytes, maps = (
-        ", ".join(f"{number:,}" for number in row) for row in zip(*held, strict=True)
-    )
     return (
         f"## Small and growing fits\n\n{times()}\n\n"
         "In a new process, 30 growing rounds with `gradient`, `hessian`, `jax.grad`, "
         f"`loo_residuals` and `std` compile {compiles} programs and take {duration(seconds)}. "
         "A dense and a local model, each at 20 counts of queries from 20,000 to 60,000, compile "
-        f"{in_new_process(__spec__.name, 'query_counts()')}. After 500, 1,000, 1,500 and 2,000 "
-        f"dense fits and calls of different sizes, a process holds {megabytes} MB and {maps} "
-        "memory maps."
+        f"{in_new_process(__spec__.name, 'query_counts()')}."
+        "\n\nWhat a process holds after dense fits and calls of 2,000 different sizes, up to "
+        f"2,009 points:\n\n{memory()}"
     )
 
 

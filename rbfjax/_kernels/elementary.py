@@ -20,9 +20,9 @@ _TINY = {size: np.array(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
-# For m within √2 of 1, ln m / (m² - 1) is a ratio of products of (m - 1)² + c m, to 1.3e-16.
+# For m within √2 of 1, ln √m / (m² - 1) is a ratio of products of (m - 1)² + c m, to 1.3e-16.
 # Factors make a shorter chain of steps than Horner's rule, so the processor overlaps more pairs.
-_LOG_SCALE = 4.913873220822827
+_LOG_SCALE = 2.4569366104114136
 _LOG_ABOVE = (17.66809768711683, 5.423139116891578)
 _LOG_BELOW = (31.023303496750184, 7.150596462020693, 4.244867796283011)
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
@@ -40,7 +40,7 @@ def _power_of_two(exponent: Array) -> Array:
     return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
 
 
-def _series_log(x: Array) -> Array:
+def _series_log_root(x: Array) -> Array:
     """Dividing last keeps it all in one loop, and AVX2 has no signed shift or cast in 64 bits."""
     bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
     biased = lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
@@ -52,7 +52,7 @@ def _series_log(x: Array) -> Array:
     above, below = (
         reduce(operator.mul, [c * m + f * f for c in roots]) for roots in (_LOG_ABOVE, _LOG_BELOW)
     )
-    return exponent * math.log(2) + _LOG_SCALE * (f * m + f) * above / below
+    return exponent * (math.log(2) / 2) + _LOG_SCALE * (f * m + f) * above / below
 
 
 def _series_exp(x: Array) -> Array:
@@ -78,12 +78,12 @@ def with_derivative(function: Elementwise, slope: Callable[[Array, Array], Array
     return wraps(function)(lambda x: function(x) if isinstance(x, _NUMPY) else ruled(x))
 
 
-def _log(x: Array) -> Array:
-    """The logarithm of x > 0, and something finite at 0."""
+def _log_root(x: Array) -> Array:
+    """The logarithm of the square root of x > 0, and something finite at 0."""
     tiny = _TINY[x.dtype.itemsize]
     if isinstance(x, _NUMPY):
-        return np.log(x + tiny)
-    return _fastest(_series_log, lambda x: jnp.log(jnp.maximum(x, float(tiny))), x)
+        return 0.5 * np.log(x + tiny)
+    return _fastest(_series_log_root, lambda x: 0.5 * jnp.log(jnp.maximum(x, float(tiny))), x)
 
 
 def _exp(x: Array) -> Array:
@@ -107,7 +107,7 @@ def inverse_root(x: Array) -> Array:
     return sqrt(x) / x
 
 
-log = with_derivative(_log, lambda x, _: reciprocal(x))
+log_root = with_derivative(_log_root, lambda x, _: 0.5 * reciprocal(x))
 exp = with_derivative(_exp, lambda _, value: value)
 # The square root, with derivatives of 0 at 0.
 root = with_derivative(sqrt, lambda _, value: 0.5 * reciprocal(value))

@@ -17,7 +17,7 @@ from jax import Array
 from rbfjax._kernels.elementary import (
     exp,
     inverse_root,
-    log,
+    log_root,
     reciprocal,
     root,
     sqrt,
@@ -103,8 +103,8 @@ KERNELS = {
     ),
     "thin_plate_spline": Kernel(
         _chain(
-            lambda s2: 0.5 * s2 * log(s2),
-            lambda s2: library_for(s2).where(s2 == 0, 0, 0.5 * log(s2) + 0.5),
+            lambda s2: s2 * log_root(s2),
+            lambda s2: library_for(s2).where(s2 == 0, 0, log_root(s2) + 0.5),
             lambda s2: 0.5 * reciprocal(s2),
         ),
         least_degree=1,

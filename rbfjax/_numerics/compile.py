@@ -22,7 +22,9 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Compiles a quarter sooner, and only long unrolled sums need more.
 _LIGHT = {"xla_backend_optimization_level": 1}
 # The older code generator, which later versions drop, compiles a third sooner still.
-_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# Its usual 32 parts each cost time and memory maps.
+_OLDER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+_OLDER = _OLDER if jax.__version_info__ < (0, 11) else {}
 # For programs that run side by side already, and would only lose by splitting each small loop.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Work, dict[str, Any]] = {

@@ -13,6 +13,8 @@ def pick(table: Array, index: Array) -> Array:
     """`table[index]`."""
     if 0 < index.size <= _MOST_SLICES:
         return windows(table, index, 1).squeeze(index.ndim)
+    if table.ndim > 2 and table.shape[-1] == 1:  # Which would make every row a loop of loops.
+        return pick(table.squeeze(-1), index)[..., None]
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

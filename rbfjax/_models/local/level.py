@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array, lax
 
 from rbfjax._kernels.pairs import (
-    Offsets,
     Terms,
     assemble,
     radial_terms,
@@ -39,6 +38,9 @@ if TYPE_CHECKING:
 
 # From the finest level up: the sum so far, and the share that coarser levels still have.
 State = tuple[Jet, Jet]
+
+# The compiler makes no vector code of a shorter run.
+_RUNS, _SHORTEST_RUN = 3, 16
 
 
 def untouched(points: Array, columns: int, order: int) -> State:
@@ -99,21 +101,40 @@ class Level:
         near = queries.minus(jax.tree.map(lambda part: pick(part, rows), anchors))
         axes = [near[:, i, None] for i in range(near.shape[1])]
 
-        def offsets() -> Offsets:
+        def offsets() -> list[Array]:
             centers = pick(patches.centers, rows)
             return stretch_axes([along - centers[:, i] for i, along in enumerate(axes)], metric)
 
+        @jax.jit  # Traced once for all the runs.
+        def shares(offsets: list[Array], s2: Array, weights: Array) -> Terms:
+            terms = radial_terms(kernel, offsets, self.epsilon, order, s2)
+            return jax.tree.map(lambda pairs: pairs[:, None] * weights, terms)
+
         def sums_from(s2: Array) -> Terms:
-            weights = pick(patches.weights, rows)
-            # A product with ones is the fastest sum along short rows.
-            ones = np.ones(weights.shape[-1], weights.dtype)
-            terms = radial_terms(kernel, offsets(), self.epsilon, order, s2)
-            return jax.tree.map(lambda pairs: matmul(pairs[:, None] * weights, ones), terms)
+            whole = offsets(), s2, pick(patches.weights, rows)
+            runs = _runs(*patches.weights.shape[1:], order)
+            parts = [shares(*jax.tree.map(operator.itemgetter((..., run)), whole)) for run in runs]
+            return jax.tree.map(_sum_along_rows, *parts)
 
         # A processor overlaps more pairs in two short loops than in a long one.
         sums = once_stored(self.seed > -1, sums_from, self.epsilon**2 * squared_lengths(offsets()))
         tail = polynomial_terms(pick(patches.tails, rows), stretch_axes(axes, metric), order)
         return assemble(jax.tree.map(operator.add, sums, tail), len(axes))
+
+
+def _runs(columns: int, size: int, order: int) -> list[slice]:
+    """Of a patch's centres. One loop takes all runs side by side, if it is the only loop."""
+    length = (
+        size // _RUNS
+        if order == 0 and columns == 1 and size % (_RUNS * _SHORTEST_RUN) == 0
+        else size
+    )
+    return [slice(start, start + length) for start in range(0, size, length)]
+
+
+def _sum_along_rows(first: Array, *rest: Array) -> Array:
+    """A product with ones is the fastest sum along short rows."""
+    return matmul(sum(rest, first), np.ones(first.shape[-1], first.dtype))
 
 
 def _sum_corners(jet: Jet, chosen: Array) -> Jet:
