@@ -15,7 +15,7 @@ from rbfjax._fitting.problem import Problem
 from rbfjax._fitting.spacing import default_epsilon
 from rbfjax._host.progress import part, tracked
 from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._numerics.batches import on_threads
+from rbfjax._numerics.threads import on_threads
 
 _OCTAVE = 8  # Steps of the search in a factor of two.
 # Smoothing is swept coarsely and then finely.

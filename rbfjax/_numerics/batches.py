@@ -1,9 +1,7 @@
 """Running one compiled program over any number of rows: on threads, across devices, or in turn."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import TypeVar
 
@@ -11,8 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._host.limits import count_cores
-from rbfjax._host.progress import part, progress_bar, tracked
+from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._numerics.compile import is_transforming, tuned_jit
 from rbfjax._numerics.placing import is_eager, is_unplaced, to_device
 from rbfjax._numerics.platform import by_platform
@@ -27,12 +24,11 @@ from rbfjax._numerics.rows import (
     size_class,
 )
 from rbfjax._numerics.sharding import across_mesh, count_devices
+from rbfjax._numerics.threads import on_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Past this, threads only queue for the interpreter.
-_MOST_THREADS = 8
 _MOST_QUERIES_AT_ONCE = 2**14
 _ROWS_IN_A_STEP_OF_PROGRESS = 2**17
 
@@ -130,44 +126,6 @@ def with_progress(
     with progress_bar("evaluating", show=show):
         for start in tracked(starts, [min(size, count - start) for start in starts]):
             yield jax.block_until_ready(run(np.arange(start, min(start + size, count))))
-
-
-def on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, for untraced work. The first runs alone, and so compiles."""
-    count = min(count_cores(), _MOST_THREADS, len(items) - 1)
-    # Devices that exchange results must be given their programs in one order.
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    if count < 2 or has_mesh or jax.default_backend() != "cpu":
-        return [function(item) for item in tracked(items)]
-    settings = jax.config.values  # JAX keeps these apart for each thread.
-    with ThreadPoolExecutor(count) as pool:
-        fresh = pool.submit(lambda: jax.config.values).result()
-        changes = [
-            (getattr(jax, name.removeprefix("jax_"), None), value)
-            for name, value in settings.items()
-            if value != fresh[name]
-        ]
-        if not all(callable(setting) for setting, _ in changes):
-            return [function(item) for item in tracked(items)]
-
-        def run(item: Item) -> Result:
-            with ExitStack() as stack:
-                for setting, value in changes:
-                    stack.enter_context(setting(value))  # type: ignore[misc]
-                return jax.block_until_ready(function(item))
-
-        with part(0, 1 / len(items)):
-            first = function(items[0])
-        with part(1 / len(items), 1):
-            return [first, *tracked(pool.map(run, items[1:]), [1] * (len(items) - 1))]
-
-
-def shared_out(count: int, least: int, most: int) -> list[slice]:
-    """Runs of rows that give each core equal work; `on_threads` spends the empty first alone."""
-    cores = min(count_cores(), _MOST_THREADS)
-    runs = -(-count // (most * cores)) * cores
-    size = max(least, -(-count // max(runs, 1)))
-    return [slice(0), *(slice(start, start + size) for start in range(0, count, size))]
 
 
 def rows_in_a_batch(on_a_cpu: int) -> int:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,4 +53,5 @@ def _libraries() -> "ThreadpoolController | None":
         from threadpoolctl import ThreadpoolController
     except ImportError:
         return None
+    import_module("scipy.linalg")  # It brings a second BLAS, which is found only once loaded.
     return ThreadpoolController()

@@ -28,12 +28,13 @@ from rbfjax._models.labelled import by_label
 from rbfjax._models.status import Status
 from rbfjax._models.stencils import Stencils
 from rbfjax._numerics.arrays import as_points, name_rows, require_finite, working_dtype
-from rbfjax._numerics.batches import compiled_in_batches, on_threads
+from rbfjax._numerics.batches import compiled_in_batches
 from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from rbfjax._numerics.neighbours import search_tree, workers_for
 from rbfjax._numerics.options import check_degree, check_one_epsilon, refuse_automatic
 from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 from rbfjax._numerics.rows import size_class
+from rbfjax._numerics.threads import on_threads
 
 # Takes real tensors (n, m, r, ...) to weights (n, r, size) and statuses (n,).
 _Solve = Callable[[Tensors], tuple[Array, Array]]

@@ -1,5 +1,6 @@
 """The local fit in two steps: a plan from the points alone, then any values on that plan."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,7 @@ from rbfjax._models.dense import Dense
 from rbfjax._models.local.patches import Local
 from rbfjax._models.status import Status
 from rbfjax._numerics.arrays import in_precision
+from rbfjax._numerics.blas import one_blas_thread
 from rbfjax._numerics.columns import from_columns, to_columns
 from rbfjax._numerics.neighbours import search_tree
 from rbfjax._numerics.placing import is_eager, on_device
@@ -52,7 +54,7 @@ def why_not_local(problem: Problem) -> str | None:
 
 def fit_local(problem: Problem, epsilon: Any) -> Local:
     """The local model of a problem whose points are distinct."""
-    with part(0, 0.4):
+    with part(0, 0.4), one_blas_thread():
         plan = plan_local(problem, epsilon)
     with part(0.4, 1):
         return plan.fit(problem.y)
@@ -148,10 +150,12 @@ class LocalPlan:
             with part(0, 0):
                 at_props = self.guide.at_props(data)
             values = library_for(data, at_props).concatenate([data, at_props])
-        with part(0, 0):
-            top = self._top(values, like)
-        model = self._laid_out(padded_top(top) if self.levels else top, self.levels)
-        model, misfits = fit_levels(model, self.problem, self.levels, self.top_rows, values)
+        # BLAS's own threads gain little on these, and then spin on the cores that the patches need.
+        with one_blas_thread() if self.levels else nullcontext():
+            with part(0, 0):
+                top = self._top(values, like)
+            model = self._laid_out(padded_top(top) if self.levels else top, self.levels)
+            model, misfits = fit_levels(model, self.problem, self.levels, self.top_rows, values)
         code = self._status(top.code, misfits, values.astype(self.given.dtype))
         return on_device(replace(model, code=code))
 

@@ -13,9 +13,9 @@ from rbfjax._kernels.polynomial import monomials, orthonormalizer
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.dense import Dense
 from rbfjax._models.status import Status
-from rbfjax._numerics.batches import on_threads
 from rbfjax._numerics.columns import from_columns
 from rbfjax._numerics.points import EitherArray, is_traced, metric_of, place, stretch
+from rbfjax._numerics.threads import on_threads
 
 _PAIRS_IN_A_BLOCK = 2**17
 

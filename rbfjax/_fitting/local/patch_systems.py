@@ -15,10 +15,11 @@ from rbfjax._kernels.bordered import (
 from rbfjax._kernels.pairs import squared_lengths, stretch_axes
 from rbfjax._kernels.polynomial import count_terms, monomials, term_degrees
 from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._numerics.batches import compiled_in_batches, on_threads, rows_in_a_batch, shared_out
+from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
 from rbfjax._numerics.placing import is_eager, is_on_cpu
 from rbfjax._numerics.platform import lowering_for
 from rbfjax._numerics.points import EitherArray, library_for, matmul, metric_of, stretch
+from rbfjax._numerics.threads import on_threads, shared_out
 
 _PATCHES_IN_A_BATCH = 256
 # NumPy is nearly as quick as a program, and solves systems of this many entries while one compiles.

@@ -15,8 +15,8 @@ from rbfjax._fitting.local.top import choose_top
 from rbfjax._fitting.problem import Problem
 from rbfjax._host.progress import part, reached
 from rbfjax._models.local import simplex
-from rbfjax._numerics.batches import on_threads, shared_out
 from rbfjax._numerics.neighbours import search_tree, workers_for
+from rbfjax._numerics.threads import on_threads, shared_out
 
 # Centres in a patch, by dimension.
 PATCH_SIZES = {1: 24, 2: 48, 3: 96}

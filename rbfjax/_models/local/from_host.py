@@ -16,11 +16,12 @@ from jax import Array, lax
 
 from rbfjax._models.dense import Dense
 from rbfjax._models.local.level import Level, State, untouched
-from rbfjax._numerics.batches import in_batches, on_threads, shared_out
+from rbfjax._numerics.batches import in_batches
 from rbfjax._numerics.compile import tuned_jit
 from rbfjax._numerics.jets import Jet, multiply_jets, pull_back
 from rbfjax._numerics.platform import lowering_for
 from rbfjax._numerics.points import EitherArray, Points
+from rbfjax._numerics.threads import on_threads, shared_out
 
 Result = TypeVar("Result")
 
