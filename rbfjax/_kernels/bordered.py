@@ -1,7 +1,10 @@
 """Many small systems of kernels bordered by polynomial terms, in NumPy or in JAX.
 
 [ K   P ]
-[ P'  C ]     K is symmetric, so each pair is worked out once. C is diagonal.
+[ P'  C ]     K is symmetric and C is diagonal.
+
+NumPy holds each pair of K once, as (pairs, n), since its kernels are dear and its loops should be
+long. JAX holds them all, as (n, size, size), which a compiler fuses into one pass.
 """
 
 from functools import lru_cache, partial
@@ -23,27 +26,33 @@ def count_in_a_block(rows: int) -> int:
 
 
 def differences(nodes: EitherArray) -> EitherArray:
-    """Along one axis, the offsets (pairs, n) between the nodes (size, n) of each system."""
+    """Along one axis, the offsets between the nodes (size, n) of each system."""
+    if library_for(nodes) is jnp:
+        return nodes.T[:, :, None] - nodes.T[:, None]
     size, count = nodes.shape
-    if library_for(nodes) is np:
-        ring = np.concatenate([nodes[size - size // 2 :], nodes])
-        others: EitherArray = sliding_window_view(ring, size, axis=0)[:-1].mT
-    else:
-        others = jnp.take(nodes, _partners(size)[:-1], axis=0, mode="clip")
-    return (others - nodes[None]).reshape(size // 2 * size, count)
+    nodes = np.ascontiguousarray(nodes)
+    ring = np.concatenate([nodes[size - size // 2 :], nodes])
+    partners = sliding_window_view(ring, size, axis=0)[:-1].mT
+    return (partners - nodes).reshape(size // 2 * size, count)
+
+
+def least_pair(pairs: EitherArray) -> EitherArray:
+    """In each system, the least entry between two different nodes."""
+    if library_for(pairs) is jnp:
+        return pairs.min((1, 2), initial=np.inf, where=~np.eye(pairs.shape[1], dtype=bool)[None])
+    return pairs.min(0, initial=np.inf)
 
 
 def bordered(pairs: EitherArray, diagonal: EitherArray, terms: EitherArray) -> EitherArray:
-    """Systems (n, m, m) from K's pairs (pairs, n), the diagonal (n, m) and P (n, size, extra)."""
-    library, (count, size, extra) = library_for(pairs, diagonal, terms), terms.shape
-    parts = (
-        pairs.T,
-        diagonal,
-        np.zeros((count, 1), pairs.dtype),
-        terms.mT.reshape(count, size * extra),
-    )
-    index = places(size, extra) if library is np else places(size, extra).astype(np.int32)
-    return library.take(library.concatenate(parts, axis=1), index, axis=1, mode="clip")
+    """Systems (n, m, m) from K's pairs, the whole diagonal (n, m) and P (n, size, extra)."""
+    count, size, extra = terms.shape
+    if library_for(pairs) is jnp:
+        corner = jnp.zeros_like(terms, shape=(count, extra, extra))
+        systems = jnp.block([[pairs, terms], [terms.mT, corner]])
+        return jnp.where(np.eye(size + extra, dtype=bool)[None], diagonal[:, None], systems)
+    zero, border = np.zeros((count, 1), pairs.dtype), terms.mT.reshape(count, size * extra)
+    entries = np.concatenate([pairs.T, diagonal, zero, border], axis=1)
+    return entries.take(places(size, extra), axis=1, mode="clip")
 
 
 def solve_each(systems: EitherArray, right: EitherArray) -> EitherArray:
@@ -67,15 +76,15 @@ def _solve_symmetric(system: Array, targets: Array) -> Array:
     return lax.custom_linear_solve(partial(matmul, system), targets, eliminate, symmetric=True)
 
 
-def _partners(size: int) -> np.ndarray:
-    """Each node pairs with those up to half way round a ring of them, and last with itself."""
-    return ((np.arange(-(size // 2), 1)[:, None] + np.arange(size)) % size).astype(np.int32)
-
-
 @lru_cache(maxsize=8)
 def pair_ends(size: int) -> np.ndarray:
-    """The two nodes (2, pairs + size) of each pair, and then each node twice."""
-    return np.array(np.broadcast_arrays(_partners(size), np.arange(size))).reshape(2, -1)
+    """The two nodes (2, pairs + size) of each pair, in the order of `differences`.
+
+    Each node pairs with those up to half way round a ring of them, and last with itself.
+    """
+    own = np.arange(size)
+    partners = (np.arange(-(size // 2), 1)[:, None] + own) % size
+    return np.array(np.broadcast_arrays(partners, own)).reshape(2, -1)
 
 
 @lru_cache(maxsize=8)

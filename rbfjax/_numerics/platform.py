@@ -20,6 +20,10 @@ def lowering_for(platform: str | None) -> Iterator[None]:
         _TARGET.reset(token)
 
 
+def is_lowering_for(platform: str) -> bool:
+    return _TARGET.get() == platform
+
+
 def by_platform(*arguments: Any, cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
     """One of two functions that give the same numbers, chosen for where the program will run."""
     target = _TARGET.get()

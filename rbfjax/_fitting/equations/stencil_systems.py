@@ -9,6 +9,7 @@ from rbfjax._kernels.bordered import (
     bordered,
     count_in_a_block,
     differences,
+    least_pair,
     solve_each,
 )
 from rbfjax._kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
@@ -91,4 +92,4 @@ def _weights_and_gaps(
     corner = np.full((count, extra), -(np.finfo(s2.dtype).eps ** 2), s2.dtype)
     diagonal = library.concatenate([kernel(library.zeros((count, size), s2.dtype)), corner], 1)
     solutions = solve_each(bordered(kernel(s2), diagonal, terms), right.mT)
-    return solutions.mT[..., :size], s2.min(0, initial=np.inf)
+    return solutions.mT[..., :size], least_pair(s2)

@@ -75,9 +75,8 @@ def _solve(kernel: KernelLike, degree: int, shared: Shared, data: PatchData) -> 
     library, metric = library_for(data.centers), metric_of(shared.scale)
     _, dimension, size = data.centers.shape
     phi, degrees = find_kernel(kernel), term_degrees(dimension, degree)
-    # With patches on the last axis, loops are long.
-    axes = list(library.stack([data.centers[:, i].T for i in range(dimension)]))
-    offsets = stretch_axes(list(map(differences, axes)), metric)
+    axes = [differences(data.centers[:, i].T) for i in range(dimension)]
+    offsets = stretch_axes(axes, metric)
     pairs = phi(shared.epsilon**2 * squared_lengths(offsets))
     has_term = degrees <= data.degrees[:, None]
     terms = monomials(stretch(data.centers.mT, metric) / shared.radius, degree)

@@ -10,6 +10,7 @@ spread points every patch stands alone, so a query there costs d + 1 small sums 
 
 import operator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -31,6 +32,7 @@ from rbfjax._models.local.lookup import find_rows, whole
 from rbfjax._numerics.compile import once_stored
 from rbfjax._numerics.jets import Jet, add_jets, invert_jet, multiply_jets
 from rbfjax._numerics.picking import pick
+from rbfjax._numerics.platform import is_lowering_for
 from rbfjax._numerics.points import Points, library_for, matmul, stretch
 
 if TYPE_CHECKING:
@@ -110,26 +112,26 @@ class Level:
             terms = radial_terms(kernel, offsets, self.epsilon, order, s2)
             return jax.tree.map(lambda pairs: pairs[:, None] * weights, terms)
 
-        def sums_from(s2: Array) -> Terms:
-            whole = offsets(), s2, pick(patches.weights, rows)
-            runs = _runs(*patches.weights.shape[1:], order)
-            parts = [shares(*jax.tree.map(operator.itemgetter((..., run)), whole)) for run in runs]
-            return jax.tree.map(_sum_along_rows, *parts)
+        def sums_from(s2: Array, runs: int = 1) -> Terms:
+            whole, size = (offsets(), s2, pick(patches.weights, rows)), s2.shape[1] // runs
+            cuts = [
+                operator.itemgetter((..., slice(k * size, (k + 1) * size))) for k in range(runs)
+            ]
+            return jax.tree.map(
+                _sum_along_rows, *(shares(*jax.tree.map(cut, whole)) for cut in cuts)
+            )
 
-        # A processor overlaps more pairs in two short loops than in a long one.
-        sums = once_stored(self.seed > -1, sums_from, self.epsilon**2 * squared_lengths(offsets()))
+        s2 = self.epsilon**2 * squared_lengths(offsets())
+        if is_lowering_for("cpu"):
+            # A kernel is a long chain of steps, and a processor overlaps more pairs if distances
+            # have a loop of their own, and the loop for the rest takes several runs side by side.
+            is_one_loop = order == 0 and patches.weights.shape[1] == 1
+            runs = _RUNS if is_one_loop and s2.shape[1] % (_RUNS * _SHORTEST_RUN) == 0 else 1
+            sums = once_stored(self.seed > -1, partial(sums_from, runs=runs), s2)
+        else:
+            sums = sums_from(s2)
         tail = polynomial_terms(pick(patches.tails, rows), stretch_axes(axes, metric), order)
         return assemble(jax.tree.map(operator.add, sums, tail), len(axes))
-
-
-def _runs(columns: int, size: int, order: int) -> list[slice]:
-    """Of a patch's centres. One loop takes all runs side by side, if it is the only loop."""
-    length = (
-        size // _RUNS
-        if order == 0 and columns == 1 and size % (_RUNS * _SHORTEST_RUN) == 0
-        else size
-    )
-    return [slice(start, start + length) for start in range(0, size, length)]
 
 
 def _sum_along_rows(first: Array, *rest: Array) -> Array:

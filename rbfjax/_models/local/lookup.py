@@ -49,7 +49,7 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
     """The row of each wanted key, given as a list of its parts, and whether it is there at all."""
     homes = [_slot(wanted, whole(seed), choice, len(slots)) for choice in (0, 1)]
 
-    def look(wanted: list[Array], homes: list[Array]) -> Array:
+    def look(wanted: list[Array], homes: list[Array]) -> tuple[Array, Array]:
         def holds(rows: Array) -> Array:
             held = pick(keys, rows)
             return reduce(
@@ -57,11 +57,11 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
             )
 
         first, second = (whole(pick(slots, home)) for home in homes)
-        return jnp.where(holds(first), first, jnp.where(holds(second), second, -1))
+        in_first = holds(first)
+        return jnp.where(in_first, first, second), in_first | holds(second)
 
     # Or keys and hashes would be worked out again in every read.
-    rows = once_stored(seed > -1, look, [part.astype(keys.dtype) for part in wanted], homes)
-    return jnp.maximum(rows, 0), rows >= 0
+    return once_stored(seed > -1, look, [part.astype(keys.dtype) for part in wanted], homes)
 
 
 def whole(numbers: Array) -> Array:
