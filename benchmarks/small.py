@@ -77,8 +77,9 @@ def memory() -> str:
 
 
 def side_by_side(ours: Callable[[], Any], scipy: Callable[[], Any], calls: int) -> list[str]:
-    turns = [[timeit.timeit(f, number=calls) / calls for f in (ours, scipy)] for _ in range(15)]
-    return compared(*np.median(turns, axis=0))
+    turns = [[timeit.timeit(f, number=calls) / calls for f in (ours, scipy)] for _ in range(41)]
+    # The two times of one turn met the same load on the computer.
+    return compared(*sorted(turns, key=lambda turn: turn[1] / turn[0])[len(turns) // 2])
 
 
 def compared(ours: float, scipy: float) -> list[str]:
@@ -91,7 +92,7 @@ def times() -> str:
 
     loop = "100 fits of 30 to 130 points, each at 1,500 queries, in a new process"
     rows = [[loop, *compared(fresh("rbfjax"), fresh("scipy"))]]
-    for count, calls in ((30, 200), (300, 10)):
+    for count, calls in ((30, 100), (300, 5)):
         x, y = X[:count], Y[:count]
         ours, scipy = partial(rbfjax.fit, x, y), partial(RBFInterpolator, x, y)
         rows.append([f"A fit of {count} points", *side_by_side(ours, scipy, calls)])

@@ -10,13 +10,7 @@ import jax
 from rbfjax._models.dense import Dense
 from rbfjax._models.local.patches import in_place_of, replaced_by
 from rbfjax._models.model import Model
-from rbfjax._numerics.labels import (
-    Columns,
-    are_plain,
-    columns_of,
-    in_order,
-    require_same_rows,
-)
+from rbfjax._numerics.labels import Columns, are_plain, columns_of, in_order, require_same_rows
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -70,6 +70,18 @@ def test_patches_solved_on_the_host_agree_with_compiled_ones(dimension, options,
     assert_allclose(on_host(places), compiled(places), atol=1e-7)
 
 
+def test_spare_places_have_no_say_however_large_the_kernel():
+    rng = np.random.default_rng(0)
+    centers, is_used = 1e12 * rng.random((1, 2, 48)), np.arange(48)[None] < 30
+    targets = rng.random((1, 48, 1)) * is_used[..., None]
+    data = patch_systems.PatchData(centers, targets, np.zeros((1, 48)), is_used, np.array([1]))
+    shared = patch_systems.Shared(np.array(1.0), np.array(1e12), None)
+    fits = patch_systems.fit_patches("cubic", 1, shared, data, among=1)
+    model = rbfjax.from_weights(centers[0].T, fits.weights[0, 0], "cubic", 1.0, fits.tails[0, :, 0])
+    assert_allclose(model(centers[0].T[:30]), targets[0, :30, 0], atol=1e-9)
+    assert not fits.weights[0, 0, 30:].any() and fits.misfits < 1e-9
+
+
 @pytest.mark.parametrize("library", [np, jax.numpy])
 @pytest.mark.parametrize("size", [1, 2, 7, 8])
 def test_bordered_systems_hold_every_pair(library, size):

@@ -5,13 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from rbfjax._kernels.bordered import (
-    bordered,
-    count_in_a_block,
-    differences,
-    least_pair,
-    solve_each,
-)
+from rbfjax._kernels.bordered import bordered, count_in_a_block, differences, least_pair, solve_each
 from rbfjax._kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
 from rbfjax._kernels.pairs import squared_lengths
 from rbfjax._kernels.polynomial import monomials

@@ -13,10 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._fitting.equations.operators import Operator, read_operator
-from rbfjax._fitting.equations.stencil_systems import (
-    Neighbourhoods,
-    solve_stencils,
-)
+from rbfjax._fitting.equations.stencil_systems import Neighbourhoods, solve_stencils
 from rbfjax._fitting.room import require_room
 from rbfjax._host.warnings import warn
 from rbfjax._kernels.bordered import count_in_a_block

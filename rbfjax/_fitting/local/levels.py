@@ -7,12 +7,7 @@ import numpy as np
 from jax import Array
 
 from rbfjax._fitting.local.layout import rows_of, scalar
-from rbfjax._fitting.local.patch_systems import (
-    PatchData,
-    PatchFits,
-    Shared,
-    fit_patches,
-)
+from rbfjax._fitting.local.patch_systems import PatchData, PatchFits, Shared, fit_patches
 from rbfjax._fitting.local.plan import Level
 from rbfjax._fitting.problem import Problem
 from rbfjax._host.progress import part, tracked

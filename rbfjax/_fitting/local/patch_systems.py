@@ -6,12 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbfjax._kernels.bordered import (
-    bordered,
-    count_in_a_block,
-    differences,
-    solve_each,
-)
+from rbfjax._kernels.bordered import bordered, count_in_a_block, differences, solve_each
 from rbfjax._kernels.pairs import squared_lengths, stretch_axes
 from rbfjax._kernels.polynomial import count_terms, monomials, term_degrees
 from rbfjax._kernels.radial import KernelLike, find_kernel
@@ -24,8 +19,6 @@ from rbfjax._numerics.threads import on_threads, shared_out
 _PATCHES_IN_A_BATCH = 256
 # NumPy is nearly as quick as a program, and solves systems of this many entries while one compiles.
 _MOST_HOST_ENTRIES = 2**26
-# Smoothing so great that a spare place has no say, which is cheaper than masking its pairs.
-_IGNORED = 2.0**80
 
 
 class PatchData(NamedTuple):
@@ -82,12 +75,13 @@ def _solve(kernel: KernelLike, degree: int, shared: Shared, data: PatchData) -> 
     terms = monomials(stretch(data.centers.mT, metric) / shared.radius, degree)
     terms *= data.is_used[..., None] & has_term[:, None]
     diagonal = data.smoothing + phi(library.zeros((1, 1), pairs.dtype))
-    diagonal = library.where(data.is_used, diagonal, _IGNORED)
+    # Smoothing so great that a spare place has no say, which is cheaper than masking its pairs.
+    diagonal = library.where(data.is_used, diagonal, float(np.finfo(pairs.dtype).max) ** 0.75)
     diagonal = library.concatenate([diagonal, ~has_term], axis=1)
     systems = bordered(pairs, diagonal, terms)
     absent = library.zeros_like(data.targets, shape=(*has_term.shape, data.targets.shape[2]))
     solution = solve_each(systems, library.concatenate([data.targets, absent], axis=1))
-    misfits = abs(matmul(systems, solution)[:, :size] - data.targets).max(1)
+    solution *= library.concatenate([data.is_used, has_term], axis=1)[..., None]
+    misses = abs(matmul(systems, solution)[:, :size] - data.targets) * data.is_used[..., None]
     lengths = shared.radius ** degrees.astype(pairs.dtype)
-    weights = library.where(data.is_used[:, None], solution[:, :size].mT, 0)
-    return PatchFits(weights, solution[:, size:] / lengths[:, None], misfits)
+    return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misses.max(1))

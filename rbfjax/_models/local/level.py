@@ -18,13 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import (
-    Terms,
-    assemble,
-    radial_terms,
-    squared_lengths,
-    stretch_axes,
-)
+from rbfjax._kernels.pairs import Terms, assemble, radial_terms, squared_lengths, stretch_axes
 from rbfjax._kernels.polynomial import polynomial_terms
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._models.local import simplex
@@ -113,13 +107,9 @@ class Level:
             return jax.tree.map(lambda pairs: pairs[:, None] * weights, terms)
 
         def sums_from(s2: Array, runs: int = 1) -> Terms:
-            whole, size = (offsets(), s2, pick(patches.weights, rows)), s2.shape[1] // runs
-            cuts = [
-                operator.itemgetter((..., slice(k * size, (k + 1) * size))) for k in range(runs)
-            ]
-            return jax.tree.map(
-                _sum_along_rows, *(shares(*jax.tree.map(cut, whole)) for cut in cuts)
-            )
+            whole = offsets(), s2, pick(patches.weights, rows)
+            parts = [shares(*jax.tree.map(partial(_run, k, runs), whole)) for k in range(runs)]
+            return jax.tree.map(_sum_along_rows, *parts)
 
         s2 = self.epsilon**2 * squared_lengths(offsets())
         if is_lowering_for("cpu"):
@@ -132,6 +122,11 @@ class Level:
             sums = sums_from(s2)
         tail = polynomial_terms(pick(patches.tails, rows), stretch_axes(axes, metric), order)
         return assemble(jax.tree.map(operator.add, sums, tail), len(axes))
+
+
+def _run(number: int, runs: int, pairs: Array) -> Array:
+    size = pairs.shape[-1] // runs
+    return pairs[..., number * size : (number + 1) * size]
 
 
 def _sum_along_rows(first: Array, *rest: Array) -> Array:
