@@ -7,8 +7,11 @@ NumPy holds each pair of K once, as (pairs, n), since its kernels are dear and i
 long. JAX holds them all, as (n, size, size), which a compiler fuses into one pass.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,27 +46,42 @@ def least_pair(pairs: EitherArray) -> EitherArray:
     return pairs.min(0, initial=np.inf)
 
 
-def bordered(pairs: EitherArray, diagonal: EitherArray, terms: EitherArray) -> EitherArray:
-    """Systems (n, m, m) from K's pairs, the whole diagonal (n, m) and P (n, size, extra)."""
-    count, size, extra = terms.shape
+class Systems(NamedTuple):
+    pairs: EitherArray  # Of K.
+    diagonal: EitherArray  # (n, m): K's and then C's.
+    terms: EitherArray  # P, (n, size, m - size).
+    right: EitherArray  # (n, m, columns)
+    # (n, m, 1): which unknowns to keep. With it, what those leave of `right` is given too.
+    kept: EitherArray | None = None
+
+
+def solve_each(systems: Systems) -> tuple[EitherArray, EitherArray]:
+    """Solutions (n, m, columns), which are not finite for a singular system, and any misses."""
+    if library_for(*systems) is np:
+        return _solved(lambda matrices, right: solve_or_nan(matrices.mT, right), systems)
+    # On a CPU each is joined while it is in the cache; and batched LAPACK calls can deadlock.
+    in_turn = partial(lax.map, partial(_solved, _solve_symmetric))
+    return by_platform(systems, cpu=in_turn, other=jax.vmap(partial(_solved, jnp.linalg.solve)))
+
+
+def _solved(solve: Callable[..., EitherArray], systems: Systems) -> tuple[EitherArray, EitherArray]:
+    matrices = _joined(systems.pairs, systems.diagonal, systems.terms)
+    solution = solve(matrices, systems.right)
+    if systems.kept is None:
+        return solution, None
+    solution *= systems.kept
+    return solution, (systems.right - matmul(matrices, solution)) * systems.kept
+
+
+def _joined(pairs: EitherArray, diagonal: EitherArray, terms: EitherArray) -> EitherArray:
+    """One whole matrix in JAX, and all of them in NumPy."""
+    size, extra = terms.shape[-2:]
     if library_for(pairs) is jnp:
-        corner = jnp.zeros_like(terms, shape=(count, extra, extra))
-        systems = jnp.block([[pairs, terms], [terms.mT, corner]])
-        return jnp.where(np.eye(size + extra, dtype=bool)[None], diagonal[:, None], systems)
-    zero, border = np.zeros((count, 1), pairs.dtype), terms.mT.reshape(count, size * extra)
+        matrix = jnp.block([[pairs, terms], [terms.T, jnp.zeros_like(terms, shape=(extra, extra))]])
+        return jnp.where(np.eye(size + extra, dtype=bool), diagonal[None], matrix)
+    zero, border = np.zeros_like(diagonal[:, :1]), terms.mT.reshape(len(terms), size * extra)
     entries = np.concatenate([pairs.T, diagonal, zero, border], axis=1)
     return entries.take(places(size, extra), axis=1, mode="clip")
-
-
-def solve_each(systems: EitherArray, right: EitherArray) -> EitherArray:
-    """Solutions (n, m, columns), which are not finite for a system that is singular."""
-    if library_for(systems, right) is jnp:
-        # In turn on a CPU, where batched LAPACK calls can deadlock.
-        in_turn = partial(lax.map, lambda pair: _solve_symmetric(*pair))
-        return by_platform(
-            (systems, right), cpu=in_turn, other=lambda pair: jnp.linalg.solve(*pair)
-        )
-    return solve_or_nan(systems.mT, right)  # The order that LAPACK reads.
 
 
 def _solve_symmetric(system: Array, targets: Array) -> Array:

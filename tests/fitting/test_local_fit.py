@@ -91,11 +91,12 @@ def test_bordered_systems_hold_every_pair(library, size):
         rng.random((3, size + 2)),
         rng.random((3, size, 2)),
     )
-    pairs = abs(bordered.differences(library.asarray(nodes)))
-    for i, system in enumerate(bordered.bordered(pairs, diagonal, terms)):
+    pairs, right = abs(bordered.differences(library.asarray(nodes))), rng.random((3, size + 2, 2))
+    solutions, _ = bordered.solve_each(bordered.Systems(pairs, diagonal, terms, right))
+    for i, solution in enumerate(solutions):
         kernels = abs(nodes[:, i, None] - nodes[:, i])
         whole = np.block([[kernels, terms[i]], [terms[i].T, np.zeros((2, 2))]])
-        assert_array_equal(system, whole + np.diag(diagonal[i]))
+        assert_allclose((whole + np.diag(diagonal[i])) @ solution, right[i], atol=1e-10)
 
 
 @pytest.mark.parametrize("lapack", [blas._LAPACK, None])
@@ -103,7 +104,7 @@ def test_a_singular_system_spoils_no_other(lapack, monkeypatch):
     monkeypatch.setattr(blas, "_LAPACK", lapack)
     systems = np.stack([2 * np.eye(3), np.ones((3, 3))])
     with np.errstate(all="ignore"):
-        solutions = bordered.solve_each(systems, np.ones((2, 3, 1)))
+        solutions = blas.solve_or_nan(systems, np.ones((2, 3, 1)))
         assert_array_equal(
             [blas.solve_or_nan(each, np.ones(3)) for each in systems], solutions[..., 0]
         )

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from rbfjax._kernels.bordered import bordered, count_in_a_block, differences, least_pair, solve_each
+from rbfjax._kernels.bordered import (
+    Systems,
+    count_in_a_block,
+    differences,
+    least_pair,
+    solve_each,
+)
 from rbfjax._kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
 from rbfjax._kernels.pairs import squared_lengths
 from rbfjax._kernels.polynomial import monomials
@@ -85,5 +91,5 @@ def _weights_and_gaps(
     # A corner that is not quite zero keeps a degenerate stencil from being exactly singular.
     corner = np.full((count, extra), -(np.finfo(s2.dtype).eps ** 2), s2.dtype)
     diagonal = library.concatenate([kernel(library.zeros((count, size), s2.dtype)), corner], 1)
-    solutions = solve_each(bordered(kernel(s2), diagonal, terms), right.mT)
+    solutions, _ = solve_each(Systems(kernel(s2), diagonal, terms, right.mT))
     return solutions.mT[..., :size], least_pair(s2)

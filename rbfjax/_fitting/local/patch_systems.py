@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbfjax._kernels.bordered import bordered, count_in_a_block, differences, solve_each
+from rbfjax._kernels.bordered import Systems, count_in_a_block, differences, solve_each
 from rbfjax._kernels.pairs import squared_lengths, stretch_axes
 from rbfjax._kernels.polynomial import count_terms, monomials, term_degrees
 from rbfjax._kernels.radial import KernelLike, find_kernel
 from rbfjax._numerics.batches import compiled_in_batches, rows_in_a_batch
 from rbfjax._numerics.placing import is_eager, is_on_cpu
 from rbfjax._numerics.platform import lowering_for
-from rbfjax._numerics.points import EitherArray, library_for, matmul, metric_of, stretch
+from rbfjax._numerics.points import EitherArray, library_for, metric_of, stretch
 from rbfjax._numerics.threads import on_threads, shared_out
 
 _PATCHES_IN_A_BATCH = 256
@@ -78,10 +78,9 @@ def _solve(kernel: KernelLike, degree: int, shared: Shared, data: PatchData) -> 
     # Smoothing so great that a spare place has no say, which is cheaper than masking its pairs.
     diagonal = library.where(data.is_used, diagonal, float(np.finfo(pairs.dtype).max) ** 0.75)
     diagonal = library.concatenate([diagonal, ~has_term], axis=1)
-    systems = bordered(pairs, diagonal, terms)
     absent = library.zeros_like(data.targets, shape=(*has_term.shape, data.targets.shape[2]))
-    solution = solve_each(systems, library.concatenate([data.targets, absent], axis=1))
-    solution *= library.concatenate([data.is_used, has_term], axis=1)[..., None]
-    misses = abs(matmul(systems, solution)[:, :size] - data.targets) * data.is_used[..., None]
-    lengths = shared.radius ** degrees.astype(pairs.dtype)
-    return PatchFits(solution[:, :size].mT, solution[:, size:] / lengths[:, None], misses.max(1))
+    right = library.concatenate([data.targets, absent], axis=1)
+    kept = library.concatenate([data.is_used, has_term], axis=1)[..., None]
+    solution, misses = solve_each(Systems(pairs, diagonal, terms, right, kept))
+    tails = solution[:, size:] / shared.radius ** degrees.astype(pairs.dtype)[:, None]
+    return PatchFits(solution[:, :size].mT, tails, abs(misses[:, :size]).max(1))
