@@ -70,6 +70,17 @@ def test_patches_solved_on_the_host_agree_with_compiled_ones(dimension, options,
     assert_allclose(on_host(places), compiled(places), atol=1e-7)
 
 
+@pytest.mark.parametrize(("dimension", "options"), [(1, {}), (2, {}), (2, {"smoothing": 1e-4})])
+def test_hidden_patches_are_left_out_and_change_nothing(dimension, options, monkeypatch):
+    x, places = np.random.default_rng(3).random((2, 9000, dimension))
+    x = x[np.linalg.norm(x - 0.3, axis=1) > 0.02]
+    fewer = rbfjax.fit(x, rough(x), **options)
+    monkeypatch.setattr("rbfjax._fitting.local.fit.without_hidden", lambda levels, _: levels)
+    whole = rbfjax.fit(x, rough(x), **options)
+    assert np.count_nonzero(fewer.patches.keys[:, 0]) < np.count_nonzero(whole.patches.keys[:, 0])
+    assert_array_equal(fewer(np.vstack([x, places])), whole(np.vstack([x, places])))
+
+
 def test_spare_places_have_no_say_however_large_the_kernel():
     rng = np.random.default_rng(0)
     centers, is_used = 1e12 * rng.random((1, 2, 48)), np.arange(48)[None] < 30

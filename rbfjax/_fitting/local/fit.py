@@ -12,6 +12,7 @@ from rbfjax._fitting.exact import fit_exact, tolerance
 from rbfjax._fitting.local.binning import blurred_groups
 from rbfjax._fitting.local.gaps import find_gaps
 from rbfjax._fitting.local.guide import Guide
+from rbfjax._fitting.local.hidden import without_hidden
 from rbfjax._fitting.local.host_fit import HostFit, is_settled
 from rbfjax._fitting.local.layout import Frame, lay_out, padded_top, scalar
 from rbfjax._fitting.local.levels import fit_levels, patch_degrees
@@ -79,6 +80,7 @@ def plan_local(given: Problem, epsilon: Any) -> "LocalPlan":
         cells, is_whole = Cells.over(frame.points), False
     degree = max(patch_degrees(problem)[0], problem.degree)
     top_rows, levels = plan_levels(problem, frame.points, cells, degree, is_whole=is_whole)
+    levels = without_hidden(levels, frame.points)
     return LocalPlan(given, epsilon, groups, guide, problem, frame, top_rows, levels)
 
 

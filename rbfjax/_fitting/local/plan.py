@@ -165,7 +165,7 @@ def _plan_level(
     """The level for points that are listed by their claim to a place, and which of them are new."""
     dimension = points.shape[1]
     skew, room = simplex.skew(dimension), _room(dimension)
-    owners, nodes = _balls_over(points @ skew / radius)
+    owners, nodes = balls_over(points @ skew / radius)
     numbers = pack(nodes)
     by_node = np.argsort(numbers, kind="stable")
     owners, is_first = owners[by_node], np.append(True, np.diff(numbers[by_node]) != 0)
@@ -210,7 +210,7 @@ def _plan_level(
     return level, is_new
 
 
-def _balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def balls_over(skewed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a point's row and a node whose ball holds it, in order of rows."""
     owners, nodes = [], []
     for start in range(0, len(skewed), 2**14):
