@@ -103,7 +103,7 @@ class Problem:
             counted = None if self.kept is None else self.kept[:, None]
             # Ending in a sum makes it rounded. A compiler may fuse a quotient into its uses.
             return points[0] + (points - points[:1]).mean(0, where=counted)
-        return (np.add.reduce(self.x, dtype=float) / len(self.x)).astype(self.dtype, copy=False)
+        return self.x.mean(0, dtype=float).astype(self.dtype)
 
     @property
     def working_scale(self) -> EitherArray | None:

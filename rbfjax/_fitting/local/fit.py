@@ -55,12 +55,13 @@ def why_not_local(problem: Problem) -> str | None:
 
 def fit_local(problem: Problem, epsilon: Any) -> Local:
     """The local model of a problem whose points are distinct."""
-    with part(0, 0.4), one_blas_thread():
+    with part(0, 0.4):
         plan = plan_local(problem, epsilon)
     with part(0.4, 1):
         return plan.fit(problem.y)
 
 
+@one_blas_thread()
 def plan_local(given: Problem, epsilon: Any) -> "LocalPlan":
     """All of a local fit that does not depend on the values."""
     frame = Frame.of(given)

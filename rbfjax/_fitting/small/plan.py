@@ -13,8 +13,6 @@ from rbfjax._kernels.radial import KERNELS, Profile
 from rbfjax._models.host_copy import MOST_HOST_POINTS
 from rbfjax._numerics.arrays import FLOAT32, FLOAT64, working_dtype
 
-_EPS = {FLOAT32: 2.0**-23, FLOAT64: 2.0**-52}
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -52,7 +50,7 @@ def plan_if_plain(
         and x_shape[:1] == y_shape[:1]
         and x_shape[0] <= MOST_HOST_POINTS
         and 0 not in x_shape + y_shape
-        and {x_dtype, y_dtype} <= _EPS.keys()
+        and {x_dtype, y_dtype} <= {FLOAT32, FLOAT64}
         and kernel in KERNELS
         and (degree is None or degree >= -1)
     ):
@@ -79,8 +77,8 @@ def plan_for(
         moments=np.zeros(terms),
         mean=np.full(count, 1 / count),
         axes=np.tile(np.arange(dimension), (count, 1)),
-        eps=_EPS[dtype],
-        blur=_EPS[given],
+        eps=float(np.finfo(dtype).eps),
+        blur=float(np.finfo(given).eps),
         least_size=least_size(dtype, 0.0),
         thinnest=thinnest(count, dimension),
     )

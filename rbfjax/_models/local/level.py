@@ -27,7 +27,7 @@ from rbfjax._numerics.compile import once_stored
 from rbfjax._numerics.jets import Jet, add_jets, invert_jet, multiply_jets
 from rbfjax._numerics.picking import pick
 from rbfjax._numerics.platform import is_lowering_for
-from rbfjax._numerics.points import Points, library_for, matmul, stretch
+from rbfjax._numerics.points import Points, matmul, stretch
 
 if TYPE_CHECKING:
     from rbfjax._models.local.patches import Patches
@@ -41,11 +41,11 @@ _RUNS, _SHORTEST_RUN = 3, 16
 
 def untouched(points: Array, columns: int, order: int) -> State:
     """The state at points (n, d) before any level."""
-    library, (count, dimension) = library_for(points), points.shape
+    count, dimension = points.shape
 
     def zeros(width: int) -> Jet:
         shapes = [(count, width) + (dimension,) * k for k in range(order + 1)]
-        return tuple(library.zeros_like(points, shape=shape) for shape in shapes)
+        return tuple(jnp.zeros_like(points, shape=shape) for shape in shapes)
 
     share = zeros(1)
     return zeros(columns), (share[0] + 1, *share[1:])
@@ -69,7 +69,7 @@ class Level:
         order = len(state[0]) - 1
         stretched = stretch(queries.minus(self.origin), self.metric)
         limit = simplex.MOST_CELLS[stretched.dtype] + 256
-        turned = simplex.turn([stretched[:, i] for i in range(len(self.lattice))], self.lattice)
+        turned = stretch_axes([stretched[:, i] for i in range(len(self.lattice))], self.lattice)
         skewed = [jnp.clip(along, -limit, limit) for along in turned]
         cells = list(map(jnp.floor, skewed))
         fractions = [along - cell for along, cell in zip(skewed, cells, strict=True)]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfjax._kernels.pairs import assemble
+from rbfjax._kernels.pairs import assemble, stretch_axes
 from rbfjax._numerics.jets import Jet
 
 # A cell's number must fit 32 bits; in float32, a place in it must keep two digits.
@@ -43,12 +43,6 @@ def closeness(offsets: list[Any]) -> Any:
     return 1 - 2 * (sum(part * part for part in offsets) - sum(offsets) ** 2 / (len(offsets) + 1))
 
 
-def turn(axes: list[Any], matrix: Any) -> list[Any]:
-    """The axes of points @ matrix.T, written out so that they fuse with what follows."""
-    rows = range(len(axes))
-    return [sum((axes[j] * matrix[i, j] for j in rows[1:]), axes[0] * matrix[i, 0]) for i in rows]
-
-
 def bump_jet(offsets: list[Any], lattice: Any, order: int) -> Jet:
     """A node's weight before a place's are made to sum to 1, at offsets d times (n, 1) from it.
 
@@ -71,4 +65,4 @@ def bump_jet(offsets: list[Any], lattice: Any, order: int) -> Jet:
 
 def _closeness_slopes(offsets: list[Any], lattice: Any) -> list[Any]:
     mean = sum(offsets) / (len(offsets) + 1)
-    return turn([4 * (mean - part) for part in offsets], lattice.T)
+    return stretch_axes([4 * (mean - part) for part in offsets], lattice.T)
