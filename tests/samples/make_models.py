@@ -27,10 +27,14 @@ def dense():
     return rbfjax.fit(X[:30], Y[:30], kernel="matern52", degree=1, smoothing=0.01, scale=(1, 2))
 
 
-def local():
-    # A small top level leaves work for the patches.
-    with mock.patch.multiple(top, MOST_TOP_POINTS=20, USUAL_TOP_POINTS=20):
-        model = rbfjax.fit(X, Y, method="local", scale=(1, 2))
+def small_top():
+    """A small top level leaves work for the patches."""
+    return mock.patch.multiple(top, MOST_TOP_POINTS=20, USUAL_TOP_POINTS=20)
+
+
+def local(x=X, y=Y, scale=(1, 2)):
+    with small_top():
+        model = rbfjax.fit(x, y, method="local", scale=scale)
     assert model.depth > 1
     return model
 
@@ -52,9 +56,10 @@ def hermite():
     return rbfjax.fit_hermite(X[:10], Y[:10], slopes[:10], scale=(1, 2))
 
 
-def collocation():
+def collocation(**options):
     bend = (lambda f, p: jax.hessian(f)(p).trace()), X[:10], 1e-3
-    return rbfjax.fit_equations([bend, (lambda f, p: f(p), X[10:30], Y[10:30])], scale=(1, 2))
+    value = (lambda f, p: f(p)), X[10:30], Y[10:30]
+    return rbfjax.fit_equations([bend, value], scale=(1, 2), **options)
 
 
 def spherical():
@@ -65,9 +70,10 @@ def labelled():
     return dense()._labelled(("east", "north"))
 
 
-def spline():
+def spline(period=(120, None), **options):
     x, y = CORNER[:, None] + [np.linspace(0, 100, 6), np.linspace(0, 10, 6) ** 2]
-    return rbfjax.fit_grid((x, y), np.sin(x[:, None] / 30) + np.cos(y / 40), period=(120, None))
+    values = np.sin(x[:, None] / 30) + np.cos(y / 40)
+    return rbfjax.fit_grid((x, y), values, period=period, **options)
 
 
 def main():
