@@ -124,11 +124,13 @@ def test_a_pytree_is_rebuilt_from_its_leaves_and_pickled_structure(sample):
     assert_as_it_was(jax.tree.unflatten(pickle.loads(structure), leaves), sample)
 
 
-def can_be_traced(name, sample):
+def is_worth_tracing(name, sample):
+    if name.startswith("9e0fc8c-float64/"):
+        return False  # Each has a twin in float32, and compiling is what takes the time.
     return sample["use"] in TRACED_USES and not name.endswith(("database", "legacy"))
 
 
-@each_sample(can_be_traced)
+@each_sample(is_worth_tracing)
 def test_a_pickle_works_under_jit(sample, request):
     if sample is SAMPLES["9e0fc8c-float32/periodic grid"]:
         reason = "under jit, a periodic axis loses digits of map coordinates in float32"
