@@ -2,26 +2,26 @@
 
 import argparse
 import dataclasses
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from rbfjax import terrain
-from rbfjax._files.crs import crs_name, parsed_crs
+from rbfjax._cli.longitudes import join_longitudes, warn_of_seam
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.tables import (
-    Table,
     count_points,
     fit_columns,
     is_degrees,
     is_zipped_table,
     read_table,
+    warn_of_counters,
 )
+from rbfjax._files.units import relabelled
 from rbfjax._host.paths import readable
 from rbfjax.terrain._gridding import bounds_of
 from rbfjax.terrain._ground import is_geographic
-from rbfjax.terrain._raster import cell_points, raster_format, step
+from rbfjax.terrain._raster import as_raster, cell_points, is_even, raster_format, step
 from rbfjax.terrain._samples import choose_cells
 
 DEFAULT_CELLS = 100_000
@@ -38,6 +38,7 @@ class Survey:
     scale: np.ndarray | None = None
     lines: np.ndarray | None = None  # of the rows used, in a table's file
     row_word: str = "line"  # what that file calls them
+    note: str | None = None
 
     @property
     def truth(self) -> np.ndarray:
@@ -52,6 +53,22 @@ class Survey:
             return cell_points(source.x, source.y, indices)
         return source[indices, :-1]
 
+    def evenly(self, fitted: np.ndarray) -> tuple["Survey", np.ndarray]:
+        """For a picture: the survey and the flat values at its cells, on cells of one size."""
+        source = self.source
+        if not isinstance(source, terrain.Raster) or self.metadata.cell:
+            return self, fitted
+        (x, columns), (y, rows) = _even_cells(source.x), _even_cells(source.y)
+        cells = rows[:, None] * len(source.x) + columns
+        even = terrain.Raster(self.truth[cells], x, y, source.crs)
+        return dataclasses.replace(self, source=even), fitted[cells].ravel()
+
+
+def _even_cells(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced centres, and the number of the given one that is nearest to each."""
+    order, even = np.argsort(centres), np.linspace(centres.min(), centres.max(), len(centres))
+    return even, order[np.interp(even, centres[order], np.arange(len(order))).round().astype(int)]
+
 
 def read_survey(options: argparse.Namespace) -> Survey:
     is_geographic(options.crs)  # refuses an unknown system before any work is done
@@ -60,7 +77,10 @@ def read_survey(options: argparse.Namespace) -> Survey:
     is_whole = options.method == "grid"
     if file is None or not file.is_file() or is_zipped_table(file):
         if is_whole:
-            raise ValueError("--method grid takes a raster in a file; leave it out for a table")
+            raise ValueError(
+                "--method grid takes a raster in a file of its own, not in a pipe or an archive; "
+                "leave it out for a table"
+            )
         return _of_table(options)
     if not is_whole and raster_format(file) is None:
         return _of_table(options)
@@ -68,7 +88,7 @@ def read_survey(options: argparse.Namespace) -> Survey:
     if is_whole:
         _refuse_options(options, "fitted as a whole grid", "fraction", "epsilon", "degree", "scale")
     raster = terrain.read(options.input, variable=options.variable)
-    raster = dataclasses.replace(raster, crs=options.crs or raster.crs)
+    raster = as_raster(dataclasses.replace(raster, crs=relabelled(raster.crs, options.crs)))
     return of_raster(raster, 1 if is_whole else options.fraction, options.pattern, options.seed)
 
 
@@ -78,9 +98,12 @@ def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed
         raise ValueError("every cell of the raster is a void, so there is nothing to fit")
     count = _share(fraction, available) if fraction else min(available, DEFAULT_CELLS)
     used = choose_cells(raster, count, pattern, seed)
-    bounds, cell = bounds_of(raster), (abs(step(raster.x)), abs(step(raster.y)))
+    bounds, axes = bounds_of(raster), (raster.x, raster.y)
+    cell = tuple(abs(step(axis)) for axis in axes) if all(map(is_even, axes)) else ()
+    if not cell and raster.crs is None:
+        warn_of_seam(raster.x, raster.y)
     # ESRI ASCII grids often come without a CRS. Cells this small are seldom metres.
-    degrees = raster.crs is None and max(cell) < 0.01 and _could_be_degrees(bounds)
+    degrees = raster.crs is None and max(cell, default=1) < 0.01 and _could_be_degrees(bounds)
     ground = "EPSG:4326" if degrees else raster.crs
     names = ("longitude", "latitude") if is_geographic(ground) else ("x", "y")
     metadata = Metadata(raster.crs, bounds, cell, (*names, "z"))
@@ -98,47 +121,29 @@ def _of_table(options: argparse.Namespace) -> Survey:
     if not len(rows):
         raise ValueError(f"{table.source} has no row without a missing number")
     rows = rows[: count_points(table, rows, lines)]
+    if options.columns is None:
+        warn_of_counters(table, columns, rows)
     used = np.arange(len(rows))
     if options.fraction:
         order = np.random.default_rng(options.seed).permutation(used)
         used = np.sort(order[: _share(options.fraction, len(rows))])
     names = tuple(table.name(column) for column in columns) if table.names else ()
-    bounds, cell = _extent(rows[:, :-1])
-    crs, scale = options.crs or (_own_crs(table) if columns[:2] == [0, 1] else None), None
+    crs = relabelled(table.crs if columns[:2] == [0, 1] else None, options.crs)
+    note = join_longitudes(rows[:, :-1], names, crs)
+    (bounds, cell), scale = _extent(rows[:, :-1]), None
     if len(columns) == 3:
-        # Only a CRS changes the fit: a table must give the same model with or without its header.
+        # Only a CRS stretches the fit: a table must give the same model without its header.
         scale = _even_scale(bounds, crs)
         if crs is None and is_degrees(names) and _could_be_degrees(bounds):
             crs = "EPSG:4326"
-        if is_geographic(crs) and np.diff(np.sort(rows[:, 0])).max(initial=0) > 180:
-            warnings.warn(
-                "the longitudes seem to cross a seam, such as the date line, and are fitted as "
-                "two distant groups; add 360 to the lower ones",
-                stacklevel=2,
-            )
     metadata = Metadata(crs, bounds, cell, names)
-    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word)
+    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word, note)
 
 
 def _refuse_options(options: argparse.Namespace, kind: str, *names: str) -> None:
     for name in names:
         if vars(options)[name] is not None:
             raise ValueError(f"{options.input} is {kind}, which has no {name}; leave --{name} out")
-
-
-def _own_crs(table: Table) -> str | None:
-    if table.crs is None:
-        return None
-    try:
-        is_geographic(table.crs)
-    except ValueError:
-        warnings.warn(
-            f"{table.source} names a coordinate system that is unknown; --crs can name one",
-            stacklevel=2,
-        )
-        return None
-    with parsed_crs(table.crs) as system:
-        return crs_name(system)
 
 
 def _even_scale(bounds: tuple[float, ...], crs: str | None) -> np.ndarray | None:
@@ -148,15 +153,18 @@ def _even_scale(bounds: tuple[float, ...], crs: str | None) -> np.ndarray | None
     _, south, _, north = bounds
     across, up = terrain.metres_per_unit((south + north) / 2, crs)
     if not across > 0:
-        raise ValueError(f"y runs from {south:g} to {north:g}, so it is no latitude; mend --crs")
+        raise ValueError(
+            f"y runs from {south:g} to {north:g}, so it is no latitude, though the CRS says so; "
+            "give the true one with --crs"
+        )
     return np.array([up / across, 1.0])
 
 
 def _extent(points: np.ndarray) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The bounds of the points, and their cell size if they are a whole regular grid."""
     axes = [np.unique(column) for column in points.T]
-    is_even = all(len(gaps) > 1 and np.ptp(gaps) < 1e-3 * gaps[0] for gaps in map(np.diff, axes))
-    if is_even and len(axes) == 2 and len(axes[0]) * len(axes[1]) == len(points):
+    is_regular = all(len(gaps) > 1 and np.ptp(gaps) < 1e-3 * gaps[0] for gaps in map(np.diff, axes))
+    if is_regular and len(axes) == 2 and len(axes[0]) * len(axes[1]) == len(points):
         x, y = axes
         return bounds_of(terrain.Raster(np.empty((len(y), len(x))), x, y)), (step(x), step(y))
     return (*points.min(axis=0).tolist(), *points.max(axis=0).tolist()), ()

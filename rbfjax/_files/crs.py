@@ -1,15 +1,18 @@
-"""Names of coordinate systems."""
+"""Names of coordinate systems, and their parts."""
 
 import functools
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rbfjax._host.extras import require
 
 if TYPE_CHECKING:
     from rasterio import CRS
+
+Definition = dict[str, Any]  # a system in PROJ's JSON
 
 _CODE_OR_WKT = re.compile(r"\w+:[\w+]+$|[A-Z_]+(CS|CRS)\[")
 
@@ -37,6 +40,38 @@ def crs_name(system: "CRS | None") -> str | None:
         return None
     authority = system.to_authority(confidence_threshold=90)
     return ":".join(authority) if authority else system.to_wkt()
+
+
+def definition_of(crs: str) -> Definition:
+    with parsed_crs(crs) as system:
+        return dict(system.to_dict(projjson=True))
+
+
+def name_of(definition: Definition) -> str:
+    rasterio = require("rasterio", "terrain")
+    with rasterio.Env():
+        return str(crs_name(rasterio.CRS.from_user_input(json.dumps(definition))))
+
+
+def parts_of(definition: Definition) -> list[Definition]:
+    """The plain systems within one, the horizontal one first. They are not copies."""
+    if "source_crs" in definition:
+        return parts_of(definition["source_crs"])
+    inner = definition.get("components", ())
+    return [part for component in inner for part in parts_of(component)] or [definition]
+
+
+def horizontal(crs: str) -> str:
+    """A system without its vertical part."""
+    definition = definition_of(crs)
+    if "components" in definition:
+        return name_of(definition["components"][0])
+    plane = parts_of(definition)[0]
+    if len(axes := plane["coordinate_system"]["axis"]) < 3:
+        return crs
+    del axes[2:]
+    plane.pop("id", None)
+    return name_of(definition)
 
 
 @functools.lru_cache

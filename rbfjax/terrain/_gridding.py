@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rbfjax._models.model import Model
 from rbfjax._numerics.batches import with_progress
 from rbfjax.terrain._formats.cells import MAX_CELLS
-from rbfjax.terrain._raster import Raster, cell_points, step
+from rbfjax.terrain._raster import Raster, cell_points, is_even, step
 
 
 def rasterize(
@@ -87,6 +87,11 @@ def _check_size(rows: float, columns: float) -> None:
 
 def bounds_of(raster: Raster) -> tuple[float, ...]:
     """The outer edges of a raster's cells: west, south, east, north."""
-    dx, dy = abs(step(raster.x)) / 2, abs(step(raster.y)) / 2
-    edges = raster.x.min() - dx, raster.y.min() - dy, raster.x.max() + dx, raster.y.max() + dy
-    return tuple(map(float, edges))
+    (west, east), (south, north) = _edges(raster.x), _edges(raster.y)
+    return west, south, east, north
+
+
+def _edges(centres: np.ndarray) -> tuple[float, float]:
+    centres = np.sort(centres)
+    first, last = [step(centres)] * 2 if is_even(centres) else np.diff(centres)[[0, -1]]
+    return float(centres[0] - first / 2), float(centres[-1] + last / 2)

@@ -10,10 +10,11 @@ import numpy as np
 from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.paths import PathLike, leading_bytes, readable
 from rbfjax.terrain._formats import netcdf
-from rbfjax.terrain._formats.cells import Cells
+from rbfjax.terrain._formats.cells import Cells, in_one_piece
 from rbfjax.terrain._formats.gdal import read_with_gdal, write_geotiff
 from rbfjax.terrain._formats.labelled import from_data_array, to_data_array
 from rbfjax.terrain._formats.srtm import is_tile
+from rbfjax.terrain._formats.xyz import read_xyz
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -28,7 +29,8 @@ class Raster:
 
     Attributes:
         values: (rows, columns), NaN at voids.
-        x: (columns,) cell centres; longitudes in a longitude/latitude raster.
+        x: (columns,) cell centres; longitudes in a longitude/latitude raster, without a jump
+            where the region crosses 0 or 180 degrees.
         y: (rows,) cell centres, in the file's order, which is north first as a rule.
         crs: a code such as "EPSG:4326", or WKT, or None where the file names no system.
     """
@@ -69,17 +71,17 @@ def read(path: PathLike, *, variable: str | None = None) -> Raster:
     [[7. 9.]] [ 5. 15.] [5.]
     """
     file = readable(path)
-    kind = raster_format(file) or "XYZ"
+    kind = raster_format(file)
     if kind == "netCDF":
         return Raster(*netcdf.read_netcdf(file, variable))
     if variable is not None:
         raise ValueError(f"{path} is not NetCDF, and has no variables; leave the variable out")
-    return Raster(*read_with_gdal(file, kind))
+    return Raster(*(read_xyz(file) if kind is None else read_with_gdal(file, kind)))
 
 
 def as_raster(source: "Raster | PathLike | DataArray") -> Raster:
     if isinstance(source, Raster):
-        return source
+        return Raster(*in_one_piece(Cells(source.values, source.x, source.y, source.crs)))
     if isinstance(source, str | os.PathLike):
         return read(source)
     if is_data_array(source):
@@ -115,8 +117,8 @@ def write(raster: Raster, path: PathLike) -> None:
     >>> read(path).crs
     'EPSG:32631'
     """
-    cells = Cells(raster.values, raster.x, raster.y, raster.crs)
-    write_geotiff(cells, step(raster.x), step(raster.y), path)
+    cells = in_one_piece(Cells(raster.values, raster.x, raster.y, raster.crs))
+    write_geotiff(cells, step(cells.x), step(cells.y), path)
 
 
 def cell_points(x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -131,10 +133,16 @@ def require_two_cells(centres: np.ndarray) -> np.ndarray:
     return centres
 
 
+def is_even(centres: np.ndarray) -> bool:
+    steps = np.diff(require_two_cells(centres))
+    return bool(np.abs(steps - steps.mean()).max() < 0.01 * abs(steps.mean()))
+
+
 def step(centres: np.ndarray) -> float:
     """The signed distance from one cell centre to the next."""
-    require_two_cells(centres)
-    size = float(centres[-1] - centres[0]) / (len(centres) - 1)
-    if not np.abs(np.diff(centres) - size).max() < 0.01 * abs(size):
-        raise ValueError("the raster's x and y must be evenly spaced; resample it")
-    return size
+    if not is_even(centres):
+        raise ValueError(
+            "the raster's x and y must be evenly spaced for this; resample it, as with "
+            "terrain.rasterize(terrain.fit(raster), x, y)"
+        )
+    return float(centres[-1] - centres[0]) / (len(centres) - 1)

@@ -109,6 +109,57 @@ def test_longitudes_in_either_convention(run):
     assert re.fullmatch("rbfjax: warning: 1 of the points lie far outside.*\n", errors)
 
 
+@pytest.mark.parametrize(("west", "lowest"), [(-5, 0), (175, -180)])
+@pytest.mark.parametrize("columns", ["", "--columns lat,lon,z"])
+def test_a_table_across_the_seam_is_one_region(run, west, lowest, columns):
+    points, asked = X / 10 + [west, 40], QUERIES / 10 + [west, 40]
+    write_table("sea.csv", "lon,lat,z", (points[:, 0] - lowest) % 360 + lowest, points[:, 1], Z)
+    write_table("asked.csv", "lon,lat", np.vstack([asked, asked - [360, 0], asked % 360]))
+    output, errors = run(f"fit sea.csv -o m.rbf {columns}")
+    assert "fitted as one region" in output and errors == ""
+    output, errors = run("eval m.rbf asked.csv")
+    peer = RBFInterpolator(points, Z)
+    np.testing.assert_allclose(parse(output)[1][:, 2], np.tile(peer(asked), 3), atol=1e-8)
+    assert errors == ""
+    if not columns:
+        start, end = ((edge - lowest) % 360 + lowest for edge in (west + 2, west + 8))
+        run(f"grid m.rbf -o m.tif --cell 3 --bounds {start} 42 {end} 48")
+        cells = [[west + x, y] for y in (46.5, 43.5) for x in (3.5, 6.5)]
+        np.testing.assert_allclose(terrain.read("m.tif").values.ravel(), peer(cells), atol=1e-6)
+
+
+def test_longitudes_that_cannot_be_joined_are_reported(run):
+    write_table("bare.csv", "", (X / 10 - [5, 0]) % 360, Z)
+    assert "pass --crs EPSG:4326" in run("fit bare.csv -o m.rbf")[1]
+    assert run("fit bare.csv -o m.rbf --crs EPSG:4326")[1] == ""
+    write_table("globe.csv", "lon,lat,z", 9.0 * np.arange(40), X[:, 1] - 50, Z)
+    assert "go round the globe" in run("fit globe.csv -o m.rbf")[1]
+
+
+@pytest.mark.parametrize("header", ["", "well,a,b"])
+def test_a_column_that_counts_the_rows_is_reported(run, header):
+    write_table("wells.csv", header, np.delete(np.arange(101, 143), [4, 9]), X)
+    assert "only to count the rows" in run("fit wells.csv -o m.rbf")[1]
+    assert "only to count the rows" in run("eval m.rbf wells.csv")[1]
+    assert run("fit wells.csv -o m.rbf --columns 1,2,3")[1] == ""
+
+
+def test_a_clouds_feet_reach_its_geotiff(run):
+    cloud, keys = laspy.create(point_format=1), laspy.vlrs.known.GeoKeyDirectoryVlr()
+    entry = laspy.vlrs.known.GeoKeyEntryStruct
+    keys.geo_keys = [entry(3072, 0, 1, 26910), entry(4099, 0, 1, 9003)]
+    cloud.header.scales = np.full(3, 1e-6)
+    cloud.x, cloud.y, cloud.z, cloud.classification = *X.T, X[:, 0] * 3937 / 1200, [2] * 40
+    cloud.vlrs.append(keys)
+    cloud.write("cloud.las")
+    for crs in "--crs EPSG:32610", "":
+        run(f"fit cloud.las -o m.rbf {crs}")
+        run(f"grid m.rbf -o m.tif --cell 20 {crs or '--crs EPSG:26910'}")
+        assert terrain.slope(terrain.fit("m.tif"), [50, 50]) == pytest.approx(45, abs=1e-3)
+    run("fit points.csv -o m.rbf --crs EPSG:32631")
+    assert "reproject them" in run("eval m.rbf cloud.las")[1]
+
+
 def test_conflicts_are_named_by_line(run):
     with open("points.csv", "a") as file:
         file.write(f"\n1,2,\n{X[3, 0]},{X[3, 1]},9\n")

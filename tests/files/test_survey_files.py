@@ -6,6 +6,7 @@ import decimal
 import gzip
 import io
 import lzma
+import re
 import tracemalloc
 import warnings
 import zipfile
@@ -15,6 +16,7 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyproj
 import pytest
 from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct, WktCoordinateSystemVlr
 
@@ -23,6 +25,7 @@ from rbfjax._files.tables import contents, fit_columns, lidar, read_table
 POINTS = np.round(np.random.default_rng(0).random((12, 3)) * 300 + [273e3, 5274e3, 800], 2)
 ROWS = [["x", "y", "z"], *POINTS.tolist()]
 CSV = "".join(",".join(map(str, row)) + "\n" for row in ROWS).encode()
+SHEET = "xl/worksheets/sheet1.xml"
 CLASSES = np.array([2, 5, 2, 9] * 3)
 
 
@@ -54,7 +57,7 @@ def workbook(**sheets):
 
 def restated(data, old, new):
     archive = zipfile.ZipFile(io.BytesIO(data))
-    assert old in archive.read("xl/worksheets/sheet1.xml")
+    assert old in archive.read(SHEET)
     return zipped({name: archive.read(name).replace(old, new) for name in archive.namelist()})
 
 
@@ -220,9 +223,106 @@ def test_a_clouds_coordinate_system(opened):
         return opened(cloud(record=record, version=version)).crs
 
     assert crs(None) is None
-    assert crs(geo_keys({1024: 1, 2048: 4617, 3072: 2949})) == "EPSG:2949"
+    assert crs(geo_keys({1024: 1, 2048: 4617, 3072: 2949, 0: 0})) == "EPSG:2949"
     assert crs(geo_keys({3072: 26910, 4096: 6360})) == "EPSG:26910+6360"
+    assert crs(geo_keys({3072: 26910, 3076: 9001, 4099: 9001})) == "EPSG:26910"
     assert crs(geo_keys({1024: 2, 2048: 4326, 4096: 5030})) == "EPSG:4326"
-    assert crs(WktCoordinateSystemVlr('PROJCS["own"]'), "1.4") == 'PROJCS["own"]'
-    with pytest.warns(UserWarning, match="no EPSG code"):
-        assert crs(geo_keys({2048: 4617, 3072: 32767})) is None
+    assert crs(WktCoordinateSystemVlr(pyproj.CRS(2949).to_wkt()), "1.4") == "EPSG:2949"
+    for record, message in [
+        (WktCoordinateSystemVlr('PROJCS["own"]'), "unknown"),
+        (geo_keys({2048: 4617, 3072: 32767}), "no EPSG code"),
+        (geo_keys({1024: 3, 2048: 4326}), "from the Earth's centre"),
+        (geo_keys({4099: 9998}), "unknown unit 9998"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            assert crs(record) is None
+
+
+US_FOOT = 1200 / 3937
+
+
+@pytest.mark.parametrize(
+    ("keys", "across", "up", "note"),
+    [
+        ({3072: 26910, 4099: 9003}, 1, US_FOOT, None),
+        ({3072: 26910, 4096: 5703, 4099: 9002}, 1, 0.3048, None),
+        ({3072: 26910, 4096: 5103, 4099: 9005}, 1, 0.3047972654, None),
+        ({3072: 26910, 4096: 5715}, 1, -1, None),
+        ({3072: 26910, 4096: 6360, 4099: 9001}, 1, 1, None),
+        ({3072: 26910, 3076: 9003, 4099: 9001}, US_FOOT, 1, None),
+        ({3072: 26910, 3076: 9003}, US_FOOT, US_FOOT, "no unit for z"),
+        ({3072: 2263}, US_FOOT, US_FOOT, "no unit for z"),
+        ({3076: 9001, 4099: 9003}, 1, US_FOOT, None),
+        ({4099: 9003}, US_FOOT, US_FOOT, "none for x and y"),
+    ],
+)
+def test_a_clouds_units(opened, keys, across, up, note):
+    with pytest.warns(UserWarning, match=note) if note else contextlib.nullcontext():
+        crs = opened(cloud(record=geo_keys(keys))).crs
+    x, _, *z = pyproj.CRS(crs).axis_info
+    assert x.unit_conversion_factor == pytest.approx(across)
+    found = [axis.unit_conversion_factor * {"up": 1, "down": -1}[axis.direction] for axis in z]
+    assert (found or [1]) == pytest.approx([up])
+
+
+def test_a_projection_of_the_surveyors_own(opened):
+    keys = geo_keys({1024: 1, 2048: 4269, 3072: 32767, 3074: 32767, 3075: 1, 3076: 9001})
+    values = {3080: -100.5, 3081: 30.0, 3082: 2e5, 3083: 0.0, 3092: 0.9999}
+    keys.geo_keys += [GeoKeyEntryStruct(key, 34736, 1, at) for at, key in enumerate(values)]
+    doubles = laspy.VLR("LASF_Projection", 34736, "", np.array([*values.values()]).tobytes())
+    las = laspy.read(io.BytesIO(cloud(record=keys)))
+    las.vlrs.append(doubles)
+    project = pyproj.Proj(opened(written(las.write)).crs)
+    peer = pyproj.Proj(proj="tmerc", lon_0=-100.5, lat_0=30, x_0=2e5, k=0.9999, ellps="GRS80")
+    assert project(-100, 31) == pytest.approx(peer(-100, 31))
+
+
+def test_an_extra_fields_mark_for_no_data_is_a_gap(opened):
+    las = laspy.read(io.BytesIO(cloud()))
+    las.add_extra_dim(laspy.ExtraBytesParams("snow", "i2"))
+    las.snow = np.append(np.arange(11), -1)
+    data = bytearray(written(las.write))
+    name = data.index(b"snow")
+    data[name - 1] |= 1
+    data[name + 36 : name + 44] = np.int64(-1).tobytes()
+    with pytest.raises(ValueError, match="point 12: snow is a missing number"):
+        fitted(opened(data), "x,y,snow")
+
+
+def test_a_merged_header(opened):
+    book = openpyxl.Workbook()
+    for row in [["Well", "Coordinates", None, "Elevation"], [None, "Northing", "Easting"]]:
+        book.active.append(row)
+    for well, (x, y, z) in enumerate(POINTS.tolist(), 1):
+        book.active.append([well, y, x, z])
+    for cells in "A1:A2", "B1:C1", "D1:D2":
+        book.active.merge_cells(cells)
+    np.testing.assert_array_equal(fitted(opened(written(book.save))), POINTS)
+
+
+def test_formulas_that_were_never_computed(opened):
+    rows = [[x, y, f"=A{at}+1"] for at, (x, y, _) in enumerate(ROWS[1:], 2)]
+    for data in (
+        workbook(data=[ROWS[0], *rows]),
+        workbook(data=[*ROWS, rows[0]]),
+        workbook(data=[["x", "y", "zinc"], *rows]),
+        workbook(data=[ROWS[0], ["=1", "=2", "=3"]]),
+        workbook(data=[["=1", "=2", "=3"]], empty=[]),
+    ):
+        with pytest.raises(ValueError, match="formulas with no stored results; open"):
+            fitted(opened(data))
+    with pytest.warns(UserWarning, match="row 2: c has formulas with no stored results"):
+        fitted(opened(workbook(data=[["a", "b", "c"], *rows])))
+    data = workbook(data=[ROWS[0], *rows])
+    empty = re.search(b"<v ?/>|<v></v>", zipfile.ZipFile(io.BytesIO(data)).read(SHEET))[0]
+    assert (fitted(opened(restated(data, empty, b"<v>7</v>")))[:, 2] == 7).all()
+    with pytest.warns(UserWarning, match="every formula gives 0"):
+        opened(restated(data, empty, b"<v>0</v>"))
+
+
+def test_a_parquet_file_with_a_name_twice(opened):
+    table = pa.table([*POINTS.T, np.ones(12)], names=["x", "y", "z", "z"])
+    found = opened(written(lambda file: pq.write_table(table, file)))
+    with pytest.raises(ValueError, match="the name 'z' is there more than once; pass --columns"):
+        fitted(found)
+    np.testing.assert_array_equal(fitted(found, "4,1,3"), np.c_[np.ones(12), POINTS[:, ::2]])

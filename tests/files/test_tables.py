@@ -164,6 +164,46 @@ def test_header_that_looks_like_a_point(opened, first):
     assert len(fitted(found)) == 12
 
 
+def numbered(header, row, separator=","):
+    lines = [row.format(*point, at) for at, point in enumerate(POINTS, 1)]
+    return "\n".join([*filter(None, [header]), *lines]).replace(",", separator)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Well,Coordinates,,Elevation\n,Northing,Easting,",
+        "Well,Coordinates,,Elevation\n,Northing,Easting",
+        "Well,Coordinates,Coordinates,Elevation\nWell,Northing,Easting,Elevation",
+        "Wells of 2021\n\nWell,Coordinates,,Elevation\nNo.,Y,X,(m)",
+        "Well,Coordinates,,Elevation\n,Northing,Easting,\n,m,m,m",
+        "Well,Coordinates,,Zinc\n,N,E,",
+        ",Position,,\nWell,Y,X,Z",
+        "Well,Northing,Easting,Ground\nnumber,UTM,UTM,elevation",
+        "Well,Latitude,Longitude,Heat\n,°N,°E,°C",
+        "Well,Y,X,Z",
+    ],
+)
+def test_a_header_of_several_rows(opened, header, separator):
+    found = opened(numbered(header, "{3},{1},{0},{2}", separator))
+    np.testing.assert_array_equal(fitted(found), POINTS)
+
+
+def test_names_that_repeat_take_that_of_their_group(opened):
+    found = opened(numbered("Lead,,Zinc,\nlow,high,low,high", "{3},{1},{0},{2}"))
+    np.testing.assert_array_equal(fitted(found, "Zinc low,lead high,Zinc high"), POINTS)
+
+
+def test_a_title_names_no_column(opened):
+    np.testing.assert_array_equal(fitted(opened("Elevation,,\n" + table("a,b,c"))), POINTS)
+
+
+def test_names_that_spaces_leave_out_of_line_are_reported(opened):
+    with pytest.warns(UserWarning, match="names on line 2 cannot be matched"):
+        opened(numbered("Well,Coordinates,Elevation\n,Northing,Easting", "{3},{1},{0},{2}", " "))
+
+
 def test_columns_by_name_or_number(opened):
     found = opened(table("a,B,c"))
     np.testing.assert_array_equal(fitted(found, "3, b"), POINTS[:, [2, 1]])

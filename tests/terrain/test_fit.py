@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pyproj
 import pytest
 from scipy.interpolate import CubicSpline, RBFInterpolator
 from terrains import centres, degree_tile, rough
@@ -34,6 +35,78 @@ def test_the_whole_globe_joins_up(x):
     longitudes = np.linspace(-200, 400, 525).reshape(21, 25)
     found = model(np.stack([longitudes, CELLS[..., 1]], -1))
     np.testing.assert_allclose(found, np.sin(np.radians(longitudes + 10)), atol=2e-5)
+
+
+@pytest.mark.parametrize(("west", "lowest"), [(-10, 0), (170, -180)])
+@pytest.mark.parametrize("order", [np.arange(21), np.arange(21)[::-1], np.roll(np.arange(21), 11)])
+def test_a_region_across_the_seam_is_one_piece(west, lowest, order, tmp_path):
+    x = west + np.arange(21.0)
+    heights, given = np.tile(3 * x, (21, 1))[:, order], ((x - lowest) % 360 + lowest)[order]
+    raster = terrain.Raster(heights, given, TILE.y, "EPSG:4326")
+    raster.to_xarray().to_netcdf(tmp_path / "grid.nc", engine="scipy")
+    terrain.write(raster, tmp_path / "grid.tif")
+    rows = np.c_[centres(raster).reshape(-1, 2), heights.ravel()]
+    np.savetxt(tmp_path / "grid.xyz", rows, header="lon lat z", comments="")
+    asked = np.c_[west + np.array([9.5, 369.5, -349.5, 190, 21]), [43.5] * 5]
+    expected = 3 * (west + np.array([9.5, 9.5, 10.5, np.nan, np.nan]))
+    for source in raster, raster.to_xarray(), *tmp_path.iterdir():
+        np.testing.assert_allclose(terrain.fit(source)(asked), expected)
+
+
+def test_only_a_full_circle_wraps():
+    def at_seam(x):
+        heights = np.tile(np.cos(np.radians(x)), (21, 1))
+        return terrain.fit(terrain.Raster(heights, x, TILE.y, "EPSG:4326"))([-4.0, 43.5])
+
+    x = np.arange(0, 360, 10.0)
+    for whole in np.roll(x, 7), x + np.sin(x), np.roll(x - 180, 18):
+        assert at_seam(whole) == pytest.approx(np.cos(np.radians(4)), abs=1e-4)
+    assert np.isnan(at_seam(x[1:]))
+    with pytest.raises(ValueError, match="x turns back from 350 to 0; if these are longitudes"):
+        terrain.fit(terrain.Raster(np.eye(4), np.array([340, 350, 0, 10]), np.arange(4)))
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326+6360", "EPSG:2263", None])
+def test_an_origin_moves_the_coordinates_and_nothing_else(crs, tmp_path):
+    raster, origin = terrain.Raster(TILE.values, TILE.x, TILE.y, crs), np.array([6.4, 43.3])
+    plain = terrain.fit(raster)
+    rbfjax.save(terrain.fit(raster, origin=origin), tmp_path / "model")
+    model = rbfjax.load(tmp_path / "model")
+    np.testing.assert_allclose(model(CELLS - origin), TILE.values, atol=1e-8)
+    np.testing.assert_allclose(model.bounds, plain.bounds - np.tile(origin, 2))
+    for measure in terrain.slope, terrain.curvature:
+        expected = measure(plain, CELLS[3, 4] + 0.01)
+        assert measure(model, CELLS[3, 4] + 0.01 - origin) == pytest.approx(expected)
+    if crs:
+        place = pyproj.Transformer.from_crs(model.crs, crs, always_xy=True).transform(0, 0)
+        assert place == pytest.approx(origin)
+        terrain.write(terrain.rasterize(model, TILE.x - 6.4, TILE.y - 43.3), tmp_path / "map.tif")
+        back = terrain.read(tmp_path / "map.tif")
+        np.testing.assert_allclose([back.x[0], back.y[0]], CELLS[0, 0])
+        assert pyproj.CRS(back.crs).equals(crs)
+
+
+def test_an_origin_keeps_the_digits_of_traced_points(float32):
+    steps = 0.1 * np.arange(21)
+    raster = terrain.Raster(np.tile(steps, (21, 1)).T, 5e5 + steps, 6e6 + steps, "EPSG:32631")
+    model = terrain.fit(raster, origin=(5e5, 6e6))
+    assert jax.jit(lambda y: model(jax.numpy.stack([y, y])))(0.73) == pytest.approx(0.73, abs=1e-6)
+    for wrong in 1.0, (0, np.nan), "corner":
+        with pytest.raises(ValueError, match="origin"):
+            terrain.fit(raster, origin=wrong)
+
+
+@pytest.mark.parametrize("name", ["grid.nc", "grid.xyz"])
+def test_the_command_line_takes_uneven_latitudes(name, tmp_path):
+    y = np.degrees(np.arctan(np.sinh(np.linspace(0.5, 1, 21))))
+    raster, path = terrain.Raster(TILE.values, TILE.x, y, "EPSG:4326"), str(tmp_path / "model")
+    raster.to_xarray().to_netcdf(tmp_path / "grid.nc", engine="scipy")
+    np.savetxt(tmp_path / "grid.xyz", np.c_[centres(raster).reshape(-1, 2), TILE.values.ravel()])
+    picture = ["--plot", f"{path}.png"] * (name == "grid.nc")
+    assert main(["fit", str(tmp_path / name), "-o", path, "--method", "grid", *picture]) == 0
+    between = centres(raster)[:-1] + [0, 0.3]
+    expected = CubicSpline(y, TILE.values, bc_type="natural")(y[:-1] + 0.3)
+    np.testing.assert_allclose(rbfjax.load(path)(between), expected, atol=1e-8)
 
 
 def test_a_void_is_the_scattered_fit_of_the_cells_around_it():

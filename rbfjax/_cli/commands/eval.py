@@ -8,13 +8,15 @@ import warnings
 import numpy as np
 
 import rbfjax
+from rbfjax._cli.longitudes import in_model_convention
 from rbfjax._cli.text import printable
+from rbfjax._files.crs import horizontal, same_crs
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.saving import read_model
-from rbfjax._files.tables import query_columns, read_table
+from rbfjax._files.tables import Table, query_columns, read_table, warn_of_counters
+from rbfjax._files.units import is_local
 from rbfjax._host.progress import is_watched, progress_bar
 from rbfjax._numerics.batches import with_progress
-from rbfjax.terrain._ground import is_geographic
 
 
 def evaluate(options: argparse.Namespace) -> None:
@@ -24,7 +26,11 @@ def evaluate(options: argparse.Namespace) -> None:
         table = read_table(options.points, sheet=options.sheet, classes=options.classes)
         columns = query_columns(table, options.columns, dimension, metadata.columns)
         points, _ = table.numbers(columns)
-    queries = _within_reach(points, metadata)
+    if options.columns is None and len(table.numeric) > dimension:
+        warn_of_counters(table, columns, points)
+    _compare_systems(table, metadata.crs)
+    queries = in_model_convention(points, metadata)
+    _warn_if_far(queries, points, metadata)
     *axes, value = metadata.names(dimension)
     upper = np.triu_indices(dimension)
     patterns = ["{}"]
@@ -59,23 +65,31 @@ def evaluate(options: argparse.Namespace) -> None:
         warnings.warn(f"the model has no value at {gaps:,} of the points, so nan", stacklevel=2)
 
 
-def _within_reach(points: np.ndarray, metadata: Metadata) -> np.ndarray:
-    """The points, with longitudes in the model's convention. Far ones get a warning."""
+def _compare_systems(table: Table, crs: str | None) -> None:
+    with warnings.catch_warnings(action="ignore"):  # Doubts about its heights play no part here.
+        own = crs and table.crs
+    if not (crs and own) or is_local(own) or is_local(crs):
+        return
+    if not same_crs(horizontal(own), horizontal(crs)):
+        warnings.warn(
+            f"{table.source} is in {own[:60]} and the model in {crs[:60]}; the points are taken "
+            "as they stand, so reproject them first",
+            stacklevel=2,
+        )
+
+
+def _warn_if_far(queries: np.ndarray, points: np.ndarray, metadata: Metadata) -> None:
     if not metadata.bounds:
-        return points
+        return
     low, high = np.reshape(metadata.bounds, (2, -1))
     middle = (low + high) / 2
-    if points.shape[1] == 2 and is_geographic(metadata.crs):
-        turns = np.round((points[:, 0] - middle[0]) / 360)
-        points = points - np.where(abs(turns) == 1, turns, 0)[:, None] * [360, 0]
-    far = (np.abs(points - middle) > np.where(high > low, high - low, np.inf)).any(axis=1)
+    far = (np.abs(queries - middle) > np.where(high > low, high - low, np.inf)).any(axis=1)
     if far.any():
         warnings.warn(
             f"{far.sum():,} of the points lie far outside the data, the first at "
             f"{points[far][0].tolist()}; check the units and the order of the columns",
             stacklevel=2,
         )
-    return points
 
 
 def _literal(name: str) -> str:

@@ -46,7 +46,7 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     write_model(model, path, survey.metadata)
     fitted = _predict(model, survey, voids=bool(picture))
     if picture:
-        draw(picture, model, survey, fitted)
+        draw(picture, model, *survey.evenly(fitted))
 
     known = np.isfinite(survey.truth)
     unit = "cells" if isinstance(survey.source, terrain.Raster) else "points"
@@ -56,6 +56,8 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
         show("voids", f"{(~known).sum():,} cells filled from those around them")
     if not is_whole and survey.ground != survey.metadata.crs and "scale" not in choices:
         show("note", "the raster names no CRS and seems to be in degrees; --scale 1,1 says no")
+    if survey.note:
+        show("note", survey.note)
     show("model", describe(model))
     known[survey.used] = False
     errors = np.abs(fitted - survey.truth)[known if known.any() else survey.used]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-"}
+_REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|%|>|```|\x1a")
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _TO_POINT = {
     ".": str.maketrans("\u2212", "-", "," + _SPACERS),
@@ -32,6 +33,10 @@ def is_number(cell: str) -> bool:
 
 def is_gap(cell: str) -> bool:
     return cell.lower() in _GAPS
+
+
+def is_remark(cell: str) -> bool:
+    return bool(_REMARK.match(cell))
 
 
 def is_text(cell: str) -> bool:

@@ -118,4 +118,11 @@ def blaming_the_file(source: str) -> Iterator[None]:
         raise
     except BaseException as error:  # A panic in Rust is no Exception.
         reason = " ".join(str(error).split())[:120] or type(error).__name__
+        if isinstance(error, MemoryError):
+            raise Refusal(f"{source} needs more memory than is free; cut it into parts") from error
+        if isinstance(error, NotImplementedError):
+            raise Refusal(
+                f"{source} is damaged, or stored in a way that cannot be read here ({reason}); "
+                "unpack it, or save it again with the usual settings"
+            ) from error
         raise Refusal(f"{source} is cut off or damaged ({reason}); get it again") from error

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 
 from rbfjax._files.tables.contents import Contents, Refusal, blaming_the_file, check_size
+from rbfjax._files.tables.geokeys import cloud_crs
 from rbfjax._files.tables.table import Table
 from rbfjax._host.extras import require
 from rbfjax._host.progress import reached
@@ -26,9 +27,6 @@ MOST_RETURNS = 2**28
 _GROUND, _FIRST_TRUE_CLASS = 2, 2  # 0 and 1 both mean unclassified.
 _BYTES_AT_ONCE = 2**24
 _LEAST_RECORD_BYTES = 20
-# GeoTIFF's keys, which LAS before 1.4 borrows, and the values that are EPSG codes.
-_MODEL_TYPE, _GEOGRAPHIC, _PROJECTED, _VERTICAL = 1024, 2048, 3072, 4096
-_EPSG_CODES = range(1024, 32767)
 
 
 def read_lidar(contents: Contents, classes: Collection[int] | None) -> Table:
@@ -36,7 +34,6 @@ def read_lidar(contents: Contents, classes: Collection[int] | None) -> Table:
     with _opened(contents) as reader:
         header = reader.header
         others = list(header.point_format.dimension_names)[3:]
-        crs = _crs([*header.vlrs, *(header.evlrs or [])], contents.source)
     if header.point_count > MOST_RETURNS:
         raise ValueError(
             f"{contents.source} is too large: it has {header.point_count:,} returns, and the limit "
@@ -45,11 +42,11 @@ def read_lidar(contents: Contents, classes: Collection[int] | None) -> Table:
     return _Cloud(
         contents,
         classes,
+        [*header.vlrs, *(header.evlrs or [])],
         source=contents.source,
         width=3 + len(others),
         names=["x", "y", "z", *others],
         numeric=[0, 1, 2],
-        crs=crs,
         row_word="point",
     )
 
@@ -84,31 +81,17 @@ def _check_counts(file: BinaryIO) -> None:
         raise EOFError("it states more than it holds")
 
 
-def _crs(records: list[VLR], source: str) -> str | None:
-    keys: dict[int, int] = {}
-    for record in records:
-        is_wkt = (record.user_id, record.record_id) == ("LASF_Projection", 2112)
-        if is_wkt and (wkt := getattr(record, "string", "").strip("\0 \n")):
-            return str(wkt)
-        keys |= {key.id: key.value_offset for key in getattr(record, "geo_keys", ())}
-    # A projection of the surveyor's own still names its datum, which is not where the points lie.
-    is_projected = _PROJECTED in keys or keys.get(_MODEL_TYPE) == 1
-    if (code := keys.get(_PROJECTED if is_projected else _GEOGRAPHIC, 0)) not in _EPSG_CODES:
-        if is_projected or _GEOGRAPHIC in keys:
-            warn(f"{source} gives its coordinate system no EPSG code; --crs can name one")
-        return None
-    vertical = keys.get(_VERTICAL, 0)
-    # Codes from 5001 to 5106 are GeoTIFF 1.0's for ellipsoids and datums, not for systems.
-    has_vertical = vertical in _EPSG_CODES and not 5001 <= vertical <= 5106
-    return f"EPSG:{code}+{vertical}" if has_vertical else f"EPSG:{code}"
-
-
 @dataclass(frozen=True)
 class _Cloud(Table):
     contents: Contents
     classes: Collection[int] | None
+    records: list[VLR]
 
-    def _read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def crs(self) -> str | None:
+        return cloud_crs(self.records, self.source)
+
+    def cells(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         wanted = [_GROUND] if self.classes is None else self.classes
         numbers, places, counts = self._returns(columns, wanted)
         if len(places):
@@ -148,7 +131,12 @@ class _Cloud(Table):
 
     def _floats(self, points: ScaleAwarePointRecord, column: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.asarray(points[self.name(column)], float).reshape(len(points))
+            numbers = np.array(points[name := self.name(column)], float).reshape(len(points))
+        for record in self.records:
+            for field in getattr(record, "extra_bytes_structs", ()):
+                if field.data_type and field.format_name() == name and field.no_data is not None:
+                    numbers[points.array[name] == field.no_data[0]] = np.nan
+        return numbers
 
 
 def _check_bounds(points: ScaleAwarePointRecord, header: LasHeader, source: str) -> None:

@@ -24,4 +24,4 @@ def meaning(name: str) -> str | None:
 
 
 def is_unit(cell: str) -> bool:
-    return bool(re.fullmatch(rf"[(\[].*[)\]]|{_UNITS}", cell.lower()))
+    return bool(re.fullmatch(rf"[(\[].*[)\]]|{_UNITS}|°\s?[a-z]", cell.lower()))

@@ -45,23 +45,26 @@ def _is_number(kind: DataType) -> bool:
 class _Parquet(Table):
     contents: Contents
 
-    def _read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         parquet = require("pyarrow.parquet", "parquet")
         names = [(self.names or [])[column] for column in columns]
         blocks, rows, size = [], 0, 0
         with blaming_the_file(self.source), self.contents.open() as file:
             stored = parquet.ParquetFile(file, page_checksum_verification=True)
             # Threads that hold a Python file can abort the interpreter as it exits.
-            for batch in stored.iter_batches(columns=names, use_threads=False):
+            for batch in stored.iter_batches(columns=list(dict.fromkeys(names)), use_threads=False):
                 rows, size = rows + batch.num_rows, size + batch.nbytes
                 check_size(f"{self.source}, unpacked,", size=size, rows=rows)
-                blocks.append(np.column_stack([self._floats(batch, name) for name in names]))
+                blocks.append(np.column_stack([self._floats(batch, at) for at in columns]))
             if rows != stored.metadata.num_rows:
                 raise EOFError(f"it has {rows:,} of its {stored.metadata.num_rows:,} rows")
         return np.concatenate(blocks), np.arange(1, rows + 1)
 
-    def _floats(self, batch: RecordBatch, name: str) -> np.ndarray:
-        arrow, cells = require("pyarrow", "parquet"), batch[name]
+    def _floats(self, batch: RecordBatch, column: int) -> np.ndarray:
+        arrow, names = require("pyarrow", "parquet"), self.names or []
+        name = names[column]
+        # Columns are asked for by name, and a name may be there twice.
+        cells = batch[batch.schema.get_all_field_indices(name)[names[:column].count(name)]]
         # By way of text, a decimal becomes the nearest float, as it does in a CSV.
         cells = cells.cast("string") if arrow.types.is_decimal(cells.type) else cells
         try:

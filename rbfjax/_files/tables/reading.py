@@ -21,7 +21,9 @@ _UNREAD = {
     rb"II[*+]\0|MM\0[*+]|CDF[\1\2\5]|\x89HDF|(?i:\s*(ncols|nrows)\s)": (
         "holds a raster, not a table; rbfjax fit reads one from a file that is not packed"
     ),
-    rb"(?i)\s*<(!doctype|html|\?xml)": "is a web page or XML; download the table itself",
+    rb"PARE[^\w\s,;|]": "is an encrypted Parquet file; decrypt it first",
+    rb"%PDF-": "is a PDF; save its table as CSV",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "is a web page or XML; download or save the table as CSV",
 }
 
 

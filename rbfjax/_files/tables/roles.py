@@ -1,10 +1,12 @@
 """Deciding which columns of a table are coordinates and which is the value."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 
+from rbfjax._files.tables.counting import is_counter
 from rbfjax._files.tables.names import meaning
-from rbfjax._files.tables.table import Table
+from rbfjax._files.tables.table import Table, no_results
 
 _AXES = {"x": 0, "longitude": 0, "y": 1, "latitude": 1, "z": 2, "height": 2}
 
@@ -40,6 +42,9 @@ def fit_columns(table: Table, chosen: str | None) -> list[int]:
 
 def _value_columns(table: Table, rest: list[int]) -> list[int] | None:
     """Among the columns beside x and y, the value, after a third coordinate if there is one."""
+    # Rows are numbered in the first column. Further on, such numbers may as well be measured.
+    if len(rest) > 1 and rest[0] == 0 and is_counter(table, 0):
+        rest = rest[1:]
     if len(rest) == 1:
         return rest
     z = _meaning(table, rest, "z")
@@ -93,7 +98,7 @@ def _chosen(table: Table, chosen: str) -> list[int]:
         if len(matches) != 1:
             raise ValueError(
                 f"{table.source} has {len(matches) or 'no'} columns called {name!r}; "
-                f"give --columns names or numbers from: {_listing(table)}"
+                f"give --columns names or numbers from: {table.listing}"
             )
         columns += matches
     if len(set(columns)) < len(columns):
@@ -102,9 +107,12 @@ def _chosen(table: Table, chosen: str) -> list[int]:
 
 
 def _called(table: Table, name: str) -> list[int]:
-    names = list(enumerate(table.names or [])) if name else []
-    exact = [column for column, other in names if other == name]
-    return exact or [column for column, other in names if other.casefold() == name.casefold()]
+    for row in (table.names or [], *table.other_names) if name else ():
+        exact = [column for column, other in enumerate(row) if other == name]
+        loose = [column for column, other in enumerate(row) if other.casefold() == name.casefold()]
+        if loose:
+            return exact or loose
+    return []
 
 
 def _on_axis(table: Table, axis: int) -> list[int]:
@@ -123,14 +131,13 @@ def _measured(table: Table) -> list[int]:
     return sorted({*table.numeric, *named} - set(_meaning(table, table.numeric, "label")))
 
 
-def _listing(table: Table) -> str:
-    if table.names is None:
-        return f"1 to {table.width} (there is no header)"
-    return ", ".join(f"{column + 1} {name[:40]!r}" for column, name in enumerate(table.names[:50]))
-
-
 def _unclear(table: Table, wanted: str, example: str) -> ValueError:
+    if set(table.uncomputed) - set(table.numeric):
+        return ValueError(no_results(table.source))
+    names = [name for name in table.names or () if name]
+    twice = next((name for name, count in Counter(names).items() if count > 1), None)
+    reason = f", since the name {twice[:40]!r} is there more than once" if twice else ""
     return ValueError(
-        f"cannot tell which columns of {table.source} are {wanted}; pass --columns {example} "
-        f"with names or numbers from: {_listing(table)}"
+        f"cannot tell which columns of {table.source} are {wanted}{reason}; "
+        f"pass --columns {example} with names or numbers from: {table.listing}"
     )

@@ -1,12 +1,19 @@
 """A table of points, whatever kind of file it came from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rbfjax._host.warnings import warn
+
+
+def no_results(subject: str) -> str:
+    return (
+        f"{subject} has formulas with no stored results; open the workbook in a spreadsheet "
+        "program and save it, which computes them"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +24,21 @@ class Table(ABC):
     width: int
     names: list[str] | None
     numeric: list[int]
-    crs: str | None = None
+    other_names: tuple[list[str], ...] = ()  # the rows of a header that has several
     row_word: str = "row"  # What this kind of file calls the place of a point.
+    # For a sheet's columns, the rows whose formulas have no stored result.
+    uncomputed: Mapping[int, list[int]] = field(default_factory=dict)
+
+    @property
+    def crs(self) -> str | None:
+        """The system of the first two columns, and of the third, if the file states one."""
+        return None
+
+    @property
+    def listing(self) -> str:
+        if self.names is None:
+            return f"1 to {self.width} (there is no header)"
+        return ", ".join(f"{at + 1} {name[:40]!r}" for at, name in enumerate(self.names[:50]))
 
     @property
     def may_be_split(self) -> bool:
@@ -35,7 +55,8 @@ class Table(ABC):
 
         A gap is an error unless `drop_gaps`; None means that the user has no such choice.
         """
-        numbers, places = self._read(columns)
+        numbers, places = self.cells(columns)
+        self._check_formulas(columns, places, drop_gaps)
 
         def first(cells: np.ndarray) -> str:
             row, column = divmod(int(cells.argmax()), len(columns))
@@ -55,6 +76,19 @@ class Table(ABC):
         )
         return numbers[~has_gap], places[~has_gap]
 
+    def _check_formulas(
+        self, columns: Sequence[int], places: np.ndarray, drop_gaps: bool | None
+    ) -> None:
+        for column, rows in self.uncomputed.items():
+            if not len(met := np.intersect1d(rows, places)):
+                continue
+            fault = no_results(f"{self.source}, row {met[0]}: {self.name(column)}")
+            if column in columns and not drop_gaps:
+                raise ValueError(fault)
+            # A column that seems empty was not among those to choose from.
+            if column in columns or column not in self.numeric:
+                warn(fault)
+
     @abstractmethod
-    def _read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """As `numbers`, with NaN in the gaps."""

@@ -6,22 +6,19 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rbfjax._files.tables.cells import is_gap, is_number, is_text, number_reader
+from rbfjax._files.tables.cells import is_gap, is_number, is_remark, is_text, number_reader
 from rbfjax._files.tables.contents import check_size
 from rbfjax._files.tables.foot import without_labelled_foot
-from rbfjax._files.tables.names import is_unit, meaning
+from rbfjax._files.tables.header import Row, find_header
 from rbfjax._files.tables.table import Table
 from rbfjax._host.warnings import warn
 
-Row = tuple[int, list[str]]  # the line number, and the cells
-
 SAMPLE_ROWS = 300
-_REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|%|>|```|\x1a")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,7 +37,7 @@ class _Text(Table):
     def may_be_split(self) -> bool:
         return self.separator == "," and "." not in self.text
 
-    def _read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         if (whole := self._all_at_once()) is not None:
             return whole[:, columns], self.first_line + np.arange(len(whole))
         lines, cells = [], []
@@ -81,7 +78,7 @@ class _Text(Table):
             if line < self.first_line:
                 continue
             # In a column of text, "#12" is a label and not a remark.
-            if _REMARK.match(row[0]) and (0 in self.numeric or len(row) != self.width):
+            if is_remark(row[0]) and (0 in self.numeric or len(row) != self.width):
                 continue
             if len(row) != self.width:
                 row = self._to_width(line, row)
@@ -93,7 +90,7 @@ class _Text(Table):
         if len(row) > self.width:
             extra = [cell.strip() for cell in row[self.width :] if cell.strip()]
             free_text = last not in self.numeric and is_text(row[last].strip())
-            harmless = not extra or free_text or bool(_REMARK.match(extra[0]))
+            harmless = not extra or free_text or is_remark(extra[0])
         else:
             harmless = len(row) > self.numeric[-1]
         if not harmless:
@@ -124,7 +121,7 @@ def read_text(text: str, source: str, separator: str | None = None) -> Table:
     text = without_labelled_foot(text, separator, source)
     sample = _sample(text, separator, source)
     body = [row for _, row in sample if any(map(is_number, row))]
-    body = [row for row in body if not _REMARK.match(row[0])] or body
+    body = [row for row in body if not is_remark(row[0])] or body
     if not body:
         raise ValueError(f"{source} has no rows of numbers; give a table with one point a row")
     # Later rows settle a tie, since titles come first.
@@ -137,7 +134,12 @@ def read_text(text: str, source: str, separator: str | None = None) -> Table:
     ]
     if not numeric:
         raise ValueError(f"{source} has no column of numbers; give a table with one point a row")
-    names, first_line = _header(sample, width, numeric)
+    names, first_line, rows, unmatched = find_header(sample, width, numeric, separator == " ")
+    if unmatched:
+        warn(
+            f"{source}: the names on line {unmatched} cannot be matched to the {width} columns; "
+            "give each column a name in one row, or choose --columns by number"
+        )
     width = len(names) if names else width
     if names is None and _is_false_point(sample, first_line, text):
         warn(f"{source}: line {first_line} is taken as a header")
@@ -149,6 +151,7 @@ def read_text(text: str, source: str, separator: str | None = None) -> Table:
         source=source,
         width=width,
         names=names,
+        other_names=rows,
         numeric=numeric,
         row_word="line",
     )
@@ -217,61 +220,6 @@ def _separator(text: str, source: str) -> str:
     if spaced_numbers > 3 * numbers or (spaced_numbers >= numbers and spaced_tidiness > tidiness):
         return " "
     return best
-
-
-def _header(sample: list[Row], width: int, numeric: list[int]) -> tuple[list[str] | None, int]:
-    """The column names, if there are any, and the line where the data start."""
-
-    def share(row: list[str], kind: Callable[[str], bool]) -> float:
-        return sum(kind(row[column]) for column in numeric if column < len(row)) / len(numeric)
-
-    def numbers_in(row: list[str]) -> float:
-        return 0 if _REMARK.match(row[0]) and 0 in numeric else share(row, is_number)
-
-    def is_header(row: list[str]) -> bool:
-        return _usual_names(row) > 1 and not any(map(is_number, row))
-
-    # A title such as "Survey, 2020, 3" can be mostly numbers, but not above the usual names.
-    top = list(itertools.takewhile(lambda row: numbers_in(row) < 1, (row for _, row in sample)))
-    named = next((at for at, row in enumerate(top) if is_header(row)), 0)
-    start = next((at for at in range(named, len(sample)) if numbers_in(sample[at][1]) > 0.5), 0)
-    headers = [
-        (_usual_names(names), index, names)
-        for index, (_, row) in enumerate(sample[:start])
-        if (names := _names(row, width, numeric)) and share(names, is_text) > 0.5
-    ]
-    # A first row with a bad cell must be reported, and not passed over as a title.
-    if headers:
-        _, index, names = max(headers)
-        early = [line for line, row in sample[index + 1 : start] if numbers_in(row)]
-    else:
-        names = None
-        early = [
-            line
-            for line, row in sample[:start]
-            if len(row) == width and numbers_in(row) and share(row, is_text) <= 0.5
-        ]
-    return names, min([*early, sample[start][0]])
-
-
-def _names(row: list[str], width: int, numeric: list[int]) -> list[str] | None:
-    """`row` as the names of `width` columns, if it can be that."""
-    if sum(map(is_unit, row)) > len(row) / 2:
-        return None
-    names = [row[0].lstrip("#/% "), *row[1:]]
-    if len(names) > width:  # as in "# x (m) y (m) z (m)", split at spaces
-        names = [name for name in names if name and not is_unit(name)]
-    usual = _usual_names(names)
-    if len(names) > width and usual:
-        return names
-    if len(names) == width - 1 and usual:
-        # Either each row ends in a separator, or R left its column of row labels unnamed.
-        return ["", *names] if width - 1 in numeric else [*names, ""]
-    return names if len(names) == width else None
-
-
-def _usual_names(row: list[str]) -> int:
-    return sum(meaning(name) not in (None, "label") for name in row)
 
 
 def _is_false_point(sample: list[Row], first_line: int, text: str) -> bool:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfjax._host.warnings import warn
+from rbfjax.terrain._ground import full_turn
+from rbfjax.terrain._longitudes import columns_in_one_run
 
 MAX_CELLS = 2**28
 _USUAL_NODATA = (-9999.0, -32767.0, -32768.0, -99999.0)
@@ -22,6 +24,17 @@ def check_size(source: object, rows: int, columns: int, cure: str) -> None:
         raise ValueError(
             f"{source} has {rows:,} x {columns:,} cells, and the limit is {MAX_CELLS:,}; {cure}"
         )
+
+
+def in_one_piece(cells: Cells) -> Cells:
+    """The cells, with longitudes such as 350 to 359 and 0 to 10 put in order as -10 to 10."""
+    turn = full_turn(cells.crs)
+    found = columns_in_one_run(np.asarray(cells.x, float), turn) if turn else None
+    if found is None:
+        return cells
+    x, columns = found
+    values = cells.values if hasattr(cells.values, "shape") else np.asarray(cells.values)
+    return cells._replace(values=values[:, columns], x=x)
 
 
 def void_undeclared(values: np.ndarray, source: object) -> None:

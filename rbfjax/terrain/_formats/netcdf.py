@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING
 
 from rbfjax._host.extras import require
 from rbfjax._host.paths import leading_bytes
+from rbfjax._host.warnings import warn
 from rbfjax.terrain._formats.cells import Cells
-from rbfjax.terrain._formats.labelled import from_data_array, plane_axes
+from rbfjax.terrain._formats.cf_axes import angle_of, plane_axes, true_places
+from rbfjax.terrain._formats.cf_crs import CRS_KEYS, USUAL_MAPPINGS, grid_mappings
+from rbfjax.terrain._formats.labelled import from_data_array, why_no_grid
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -28,6 +31,8 @@ def read_netcdf(path: Path, variable: str | None) -> Cells:
             # Left packed, since xarray would unpack short integers into float32.
             options = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
             dataset = xarray.open_dataset(path.absolute(), engine=engine, **options)
+    except PermissionError:
+        raise
     except (OSError, ValueError, TypeError, LookupError, OverflowError, RuntimeError) as error:
         raise _damaged(path, error) from error
     with dataset:
@@ -41,12 +46,13 @@ def read_netcdf(path: Path, variable: str | None) -> Cells:
 
 def _chosen(dataset: "Dataset", path: Path, variable: str | None) -> "DataArray":
     """The variable, with the file's CRS among its own labels."""
+    places = {name: angle_of(array) for name, array in dataset.data_vars.items() if array.ndim}
+    places = {name: k for name, k in places.items() if k is not None and name != variable}
+    if len(set(places.values())) == 2 and len(places) < len(dataset.data_vars):
+        dataset = dataset.set_coords(list(places))  # which the file did not list as such
     grids = [str(name) for name, array in dataset.data_vars.items() if plane_axes(array)]
     if not grids:
-        raise ValueError(
-            f"{path} has no variable along x and y, or longitude and latitude, among "
-            f"{list(dataset.data_vars)!r:.200}; open it with xarray, and name its dimensions so"
-        )
+        raise ValueError(_why_none(dataset, path))
     if variable not in grids and (variable is not None or len(grids) > 1):
         fault = "several grids" if variable is None else f"no grid {variable!r:.40}"
         raise ValueError(
@@ -54,10 +60,32 @@ def _chosen(dataset: "Dataset", path: Path, variable: str | None) -> "DataArray"
             "or in Python with terrain.read(path, variable=...)"
         )
     name = variable or grids[0]
-    mappings = {dataset[name].attrs.get("grid_mapping"), "crs", "spatial_ref"} - {name}
+    mappings = {*grid_mappings(dataset[name]), *USUAL_MAPPINGS} - {name}
     array = dataset.set_coords(sorted(mappings & set(dataset.data_vars), key=str))[name]
-    array.attrs = {key: dataset.attrs[key] for key in ["crs"] if key in dataset.attrs} | array.attrs
+    shared = {key: text for key, text in dataset.attrs.items() if str(key).lower() in CRS_KEYS}
+    array.attrs = shared | array.attrs
+    for other in str(array.attrs.get("ancillary_variables", "")).split():
+        if other in dataset and "flag_meanings" in dataset[other].attrs:
+            warn(
+                f"{path} flags the cells of {name!r} in {other!r}, which is not applied; to leave "
+                "some out, mask them with xarray's where, and pass the DataArray"
+            )
     return array
+
+
+def _why_none(dataset: "Dataset", path: Path) -> str:
+    for name, array in dataset.data_vars.items():
+        if true_places(array) or any("compress" in line.attrs for line in array.coords.values()):
+            return f"{name!r} in {path} {why_no_grid(array)}"
+    if not dataset.data_vars:
+        return (
+            f"{path} has no variables outside groups; open a group with "
+            "xarray.open_dataset(path, group=...), and pass one of its DataArrays"
+        )
+    return (
+        f"{path} has no variable along x and y, or longitude and latitude, among "
+        f"{list(dataset.data_vars)!r:.200}; open it with xarray, and name its dimensions so"
+    )
 
 
 def _damaged(path: Path, reason: object) -> ValueError:
