@@ -4,11 +4,10 @@ from types import EllipsisType
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._models.model import Model, gradient, hessian
+from rbfjax._models.model import Model, as_queries, gradient, hessian
 from rbfjax.terrain._ground import metres_per_height, metres_per_unit
 
 Crs = str | None | EllipsisType
@@ -82,9 +81,9 @@ def _rise(model: Model, points: ArrayLike, crs: Crs) -> tuple[Array, Array]:
     """Metres of height gained in a metre to the east, and in one to the north."""
     system = _system(model, crs)
     rise = gradient(model, points)
-    if rise.shape != np.shape(points) or rise.shape[-1:] != (2,) or jnp.iscomplexobj(rise):
+    if model.dimension != 2 or model.output_shape or jnp.iscomplexobj(rise):
         raise ValueError("the model is not terrain: it must give one real height for each (x, y)")
-    rise = rise * metres_per_height(system) / metres_per_unit(_northings(points), system)
+    rise = rise * metres_per_height(system) / metres_per_unit(_northings(model, points), system)
     return rise[..., 0], rise[..., 1]
 
 
@@ -92,7 +91,7 @@ def _bend(
     model: Model, points: ArrayLike, crs: Crs, east: Array, north: Array
 ) -> tuple[Array, Array, Array]:
     """Second derivatives along straight lines on the ground: east twice, mixed, north twice."""
-    system, y = _system(model, crs), _northings(points)
+    system, y = _system(model, crs), _northings(model, points)
     size, growth = jax.jvp(lambda y: metres_per_unit(y, system), (y,), (jnp.ones_like(y),))
     bend = (
         hessian(model, points)
@@ -108,8 +107,8 @@ def _bend(
     )
 
 
-def _northings(points: ArrayLike) -> Array:
-    return jnp.asarray(points if hasattr(points, "dtype") else np.asarray(points), float)[..., 1]
+def _northings(model: Model, points: ArrayLike) -> Array:
+    return jnp.asarray(as_queries(points, 2, model.columns), float)[..., 1]
 
 
 def _system(model: Model, crs: Crs) -> str | None:

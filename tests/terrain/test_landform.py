@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import rbfjax
@@ -97,3 +98,10 @@ def test_rasterize_in_several_batches():
     x, y = np.linspace(0, 1, 401), np.linspace(5, 3, 333)
     raster = terrain.rasterize(quadric(1.0, 2, 0, 0, 3, 0), x, y)
     np.testing.assert_allclose(raster.values, 1 + 2 * x + 3 * x * y[:, None])
+
+
+def test_a_table_of_places_is_read_by_its_labels():
+    places = pd.DataFrame({"lon": [10.0, 10.1, 10.0], "lat": [60.0, 60.0, 60.1], "hut": [1, 2, 3]})
+    model = rbfjax.fit(places[["lon", "lat"]], [0, 5580.0, 0])
+    slopes = terrain.slope(model, places[["hut", "lat", "lon"]], crs="EPSG:4326")
+    np.testing.assert_allclose(slopes[:2], 45, atol=1e-3)
