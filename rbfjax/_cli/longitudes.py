@@ -10,8 +10,9 @@ from rbfjax._files.tables.names import meaning
 from rbfjax.terrain._ground import full_turn, is_geographic
 from rbfjax.terrain._longitudes import could_be_degrees, gaps_around, in_one_run, nearest_to
 
-# Points whose longitudes leave less than this share of the circle empty go round the globe.
-_LEAST_OPENING = 1 / 12
+# Points that leave less than this share of the circle empty go round the globe. Where the gap is
+# not at the seam, it takes a wider one to show a region and not merely an ocean.
+_LEAST_OPENING, _LEAST_INNER_OPENING = 1 / 12, 1 / 4
 
 
 def _longitude_axis(names: Sequence[str], crs: str | None) -> tuple[int, float] | None:
@@ -55,14 +56,16 @@ def join_longitudes(points: np.ndarray, names: Sequence[str], crs: str | None) -
             f"a CRS puts longitude first, and here that is {names[0]}; reorder --columns",
             stacklevel=2,
         )
-    if gaps_around(longitudes, turn)[1].max() < _LEAST_OPENING * turn:
+    run = in_one_run(longitudes, turn)
+    least = _LEAST_OPENING if run is longitudes else _LEAST_INNER_OPENING
+    if gaps_around(longitudes, turn)[1].max() < least * turn:
         warnings.warn(
             f"the points go round the globe, and the fit does not join longitude "
             f"{longitudes.max():.6g} to {longitudes.min():.6g}; rbfjax.fit_sphere in Python does",
             stacklevel=2,
         )
         return None
-    if (run := in_one_run(longitudes, turn)) is longitudes:
+    if run is longitudes:
         return None
     points[:, axis] = run
     return (

@@ -163,6 +163,9 @@ def test_a_rotated_pole_and_another_planet(written, tmp_path):
 
 def test_angles_in_radians_or_to_the_west():
     array = xarray.DataArray(RAMP, {"lat": STEPS / 100, "lon": STEPS / 100}, ("lat", "lon"))
+    array.lon.attrs["units"] = array.lat.attrs["units"] = "degrees"
+    model = terrain.fit(array.rename(lon="x", lat="y"))
+    assert model.crs == "EPSG:4326" and model([0.015, 0.03]) == pytest.approx(1.5)
     array.lon.attrs["units"] = "degrees_west"
     assert terrain.fit(array)([-0.015, 0]) == pytest.approx(1.5)
     array.lon.attrs["units"] = array.lat.attrs["units"] = "radians"

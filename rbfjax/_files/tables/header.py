@@ -91,8 +91,9 @@ def _joined(above: list[str] | None, names: list[str], below: list[list[str]]) -
         ranks = [_RANKS.get(meaning(word), 2) for word in words]
         joined.append(words[ranks.index(max(ranks))] if words else name)
     counts = Counter(joined)
-    groups = itertools.accumulate(above, lambda left, cell: cell or left)
-    for column, (name, group, *lower) in enumerate(zip(joined, groups, *below, strict=True)):
+    group = ""
+    for column, (name, upper, *lower) in enumerate(zip(joined, above, *below, strict=True)):
+        group = upper or group
         if name and counts[name] > 1:
             parts = dict.fromkeys([group, names[column], *lower])
             joined[column] = " ".join(filter(None, parts))

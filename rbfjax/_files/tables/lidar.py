@@ -25,6 +25,7 @@ ALL_CLASSES = range(256)
 MOST_RETURNS = 2**28
 
 _GROUND, _FIRST_TRUE_CLASS = 2, 2  # 0 and 1 both mean unclassified.
+_HAS_NO_DATA = 1  # the bit that says that an extra field has a mark for a missing number
 _BYTES_AT_ONCE = 2**24
 _LEAST_RECORD_BYTES = 20
 
@@ -134,7 +135,7 @@ class _Cloud(Table):
             numbers = np.array(points[name := self.name(column)], float).reshape(len(points))
         for record in self.records:
             for field in getattr(record, "extra_bytes_structs", ()):
-                if field.data_type and field.format_name() == name and field.no_data is not None:
+                if field.data_type and field.options & _HAS_NO_DATA and field.format_name() == name:
                     numbers[points.array[name] == field.no_data[0]] = np.nan
         return numbers
 

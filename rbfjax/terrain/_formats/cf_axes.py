@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 Axes = tuple["DataArray", "DataArray"]
 
+_WEST, _SOUTH = r"degrees?[ _]?w(est)?$", r"degrees?([ _]s|[ _]?south)$"
 _ANGLES = (
-    r"(?i)degrees?[ _]?(e(ast)?|w(est)?)$|longitude$",
-    r"(?i)degrees?[ _]?(n(orth)?|s(outh)?)$|latitude$",
+    rf"(?i)degrees?[ _]?e(ast)?$|longitude$|{_WEST}",
+    rf"(?i)degrees?[ _]?n(orth)?$|latitude$|{_SOUTH}",
 )
 _LENGTHS = r"(?i)x$|projection_x|grid_lon|easting", r"(?i)y$|projection_y|grid_lat|northing"
 _LABELS = "axis", "standard_name", "units", "long_name"
@@ -54,7 +55,7 @@ def angle_of(place: "DataArray") -> int | None:
 
 def centres(line: "DataArray", source: object) -> np.ndarray:
     """Coordinates that grow to the east or north, whichever way the file counts."""
-    is_reversed = re.fullmatch(r"(?i)degrees?[ _]?(w|s|west|south)", str(line.attrs.get("units")))
+    is_reversed = re.match(f"(?i){_WEST}|{_SOUTH}", str(line.attrs.get("units")))
     return coordinate_values(line, source) * (-1 if is_reversed else 1)
 
 

@@ -56,7 +56,11 @@ def plane_crs(array: "DataArray", axes: Axes, source: object) -> str | None:
         )
     metres = sizes.pop() if len(sizes) == 1 else None
     radians = _RADIANS.get(units[0].lower())
-    is_angle = [angle_of(line) for line in axes] == [0, 1] and not metres
+    # Plain degrees are longitudes and latitudes, unless they are about a rotated pole.
+    is_plain = all(unit.lower().startswith("deg") for unit in units) and not (
+        grid_mappings(array) or true_places(array)
+    )
+    is_angle = (is_plain or [angle_of(line) for line in axes] == [0, 1]) and not metres
     mappings = _mappings(array, axes, is_angle, source)
     crs = _stated(mappings, array.attrs, metres or 1.0, source)
     if crs and (metres if is_geographic(crs) else is_angle):
@@ -131,7 +135,7 @@ def _from_parameters(labels: Labels, metres: float, source: object) -> str | Non
     return crs
 
 
-def _false_origin(parameters: Labels, metres: float, source: object) -> dict[str, float]:
+def _false_origin(parameters: dict[str, Any], metres: float, source: object) -> dict[str, float]:
     """In metres, as pyproj takes it. CF gives it in the unit of the axes."""
     given = {key: float(parameters[key]) for key in _FALSE_ORIGIN if key in parameters}
     if metres > 1 and metres * max(map(abs, given.values()), default=0) > _FARTHEST_ORIGIN:
