@@ -51,6 +51,8 @@ def fit(
     x, y, crs = _checked_centres("x", raster.x), _checked_centres("y", raster.y), raster.crs
     if origin is not None:
         x0, y0 = _checked_origin(origin)
+        if (turn := full_turn(crs)) and not x.min() <= x0 <= x.max():
+            x = x - turn * np.round((x.mean() - x0) / turn)  # as the origin numbers longitudes
         x, y, crs = x - x0, y - y0, moved(crs, (x0, y0))
     cell = np.array([np.ptp(centres) / (len(centres) - 1) for centres in (x, y)])
     amounts = checked_smoothing(smoothing, 2)

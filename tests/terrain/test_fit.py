@@ -86,6 +86,10 @@ def test_an_origin_moves_the_coordinates_and_nothing_else(crs, tmp_path):
         assert pyproj.CRS(back.crs).equals(crs)
 
 
+def test_an_origin_in_the_other_convention():
+    assert terrain.fit(TILE, origin=(366, 43)).bounds[0] == pytest.approx(-1 / 48)
+
+
 def test_an_origin_keeps_the_digits_of_traced_points(float32):
     steps = 0.1 * np.arange(21)
     raster = terrain.Raster(np.tile(steps, (21, 1)).T, 5e5 + steps, 6e6 + steps, "EPSG:32631")
