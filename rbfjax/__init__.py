@@ -1,6 +1,6 @@
 """Radial basis function interpolation and approximation in JAX."""
 
-from rbfjax import plot, scipy, terrain
+from rbfjax import geometry, plot, scipy, terrain
 from rbfjax._choosing.folds import make_folds
 from rbfjax._choosing.k_fold import kfold_residuals
 from rbfjax._choosing.leave_one_out import loo_residuals
@@ -34,6 +34,7 @@ __all__ = [
     "fit_hermite",
     "fit_sphere",
     "from_weights",
+    "geometry",
     "gradient",
     "hammersley",
     "hessian",

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-_PACKAGES = {"laspy": "laspy lazrs", "sklearn": "scikit-learn"}
+_PACKAGES = {"laspy": "laspy lazrs", "skimage": "scikit-image", "sklearn": "scikit-learn"}
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -41,10 +41,8 @@ def surface(
     >>> surface(hill, (-2, -2, 2, 2)).name
     '3d'
     """
-    if ax is not None and ax.name != "3d":
-        raise ValueError("ax is flat; make it with figure.add_subplot(projection='3d')")
     raster = _as_raster(source, bounds, crs, _SURFACE_CELLS)
-    ax = ax or _new_axes(projection="3d")
+    ax = axes_in_space(ax)
     defaults: dict[str, Any] = {
         "rcount": _SURFACE_CELLS,
         "ccount": _SURFACE_CELLS,
@@ -57,7 +55,7 @@ def surface(
     shape = proportions(bounds_of(raster), raster.crs)
     if shape is not None:
         ax.set_box_aspect((1, shape, 0.5 * max(1, shape)))
-    _plain_ticks(ax)
+    plain_ticks(ax)
     return ax
 
 
@@ -206,6 +204,12 @@ def _new_axes(**options: Any) -> Any:
     return figure.add_subplot(**options)
 
 
+def axes_in_space(ax: Any) -> Any:
+    if ax is not None and ax.name != "3d":
+        raise ValueError("ax is flat; make it with figure.add_subplot(projection='3d')")
+    return ax or _new_axes(projection="3d")
+
+
 def _bounds(model: Model, bounds: Bounds) -> tuple[float, ...]:
     bounds = model_bounds(model) if bounds is None else bounds
     if bounds is None:
@@ -274,9 +278,9 @@ def as_map(ax: "Axes", bounds: Sequence[float], crs: str | None) -> None:
     shape = proportions(bounds, crs)
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.set_aspect("auto" if shape is None else shape * (east - west) / (north - south))
-    _plain_ticks(ax)
+    plain_ticks(ax)
 
 
-def _plain_ticks(ax: "Axes") -> None:
+def plain_ticks(ax: "Axes") -> None:
     ax.locator_params(nbins=5)
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
