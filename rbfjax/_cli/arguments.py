@@ -3,16 +3,19 @@
 import argparse
 import math
 import re
+import sys
 from collections.abc import Callable, Collection
 from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rbfjax._cli.commands.compress import compress
+from rbfjax._cli.commands.contour import contour
 from rbfjax._cli.commands.demo import demo
 from rbfjax._cli.commands.eval import evaluate
 from rbfjax._cli.commands.fit import fit
 from rbfjax._cli.commands.grid import grid
 from rbfjax._cli.commands.info import info
+from rbfjax._cli.commands.surface import surface
 from rbfjax._cli.survey import DEFAULT_CELLS
 from rbfjax._cli.text import complain
 from rbfjax._files.tables.lidar import ALL_CLASSES
@@ -27,6 +30,15 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         complain("error", f"{message}; see {self.prog} --help")
         raise SystemExit(2)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """argparse alone takes depths such as -200,-100 or -1e3 for an option."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if words[-1:] in (["--level"], ["--levels"]) and re.match(r"-[\d.]", word):
+                word = f"{words.pop()}={word}"
+            words.append(word)
+        return super().parse_known_args(words, namespace)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -68,6 +80,17 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--bounds", type=_finite, nargs=4, metavar=("W", "S", "E", "N"), help="the outer edges")
     add("--crs", help="the model's coordinate system, such as EPSG:32631, if it has none")
+
+    add = command("contour", contour, "write a model's contour lines as GeoJSON")
+    _level_set_options(add, "OUT.geojson", "DX[,DY]", ("W", "S", "E", "N"))
+    add("--crs", help="the model's coordinate system, such as EPSG:32631, if it has none")
+    add = commands.choices["contour"].add_mutually_exclusive_group(required=True).add_argument
+    add("--interval", type=_positive, metavar="H", help="a line at every multiple of this")
+    add("--levels", type=_numbers(_finite), metavar="H,H", help="a line at each of these")
+
+    add = command("surface", surface, "write a level of a 3-D model as PLY, OBJ or STL")
+    _level_set_options(add, "OUT.ply", "DX[,DY,DZ]", ("X0", "Y0", "Z0", "X1", "Y1", "Z1"))
+    add("--level", type=_finite, default=0.0, metavar="H", help="the value on it (default: 0)")
 
     add = command("compress", compress, "store elevation rasters as small smooth models")
     add("sources", metavar="DEM", nargs="+", help="one raster makes a model; more, a database")
@@ -117,6 +140,13 @@ def _fit_options(add: _Add) -> None:
     add("--seed", type=_seed, default=0, metavar="N", help="for the sample (default: 0)")
     add("--crs", help="the input's coordinate system, such as EPSG:32631")
     add("--plot", metavar="PNG", help="draw the data, the fit and the error")
+
+
+def _level_set_options(add: _Add, output: str, cell: str, bounds: tuple[str, ...]) -> None:
+    add("model", metavar="MODEL")
+    add("-o", "--output", metavar=output, required=True)
+    add("--cell", type=_numbers(_positive), metavar=cell, help="default: finer for more data")
+    add("--bounds", type=_finite, nargs=len(bounds), metavar=bounds, help="default: the data's")
 
 
 def _table_options(add: _Add) -> None:
