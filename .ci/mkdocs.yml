@@ -25,6 +25,7 @@ nav:
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md
       - Differential equations: equations.md
+      - Geometry: geometry.md
       - Precision and devices: devices.md
       - Recipes: recipes.md
       - Porting: porting.md

@@ -24,6 +24,7 @@ TOPICS = (
     "training",
     "equations",
     "grids",
+    "geometry",
     "compression",
 )
 PACKAGES = (

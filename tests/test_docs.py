@@ -66,7 +66,7 @@ def site(tmp_path_factory):
 
 
 def test_the_reference_has_every_public_name(site):
-    modules = [rbfjax, rbfjax.plot, rbfjax.scipy, rbfjax.sklearn, rbfjax.terrain]
+    modules = [rbfjax, rbfjax.geometry, rbfjax.plot, rbfjax.scipy, rbfjax.sklearn, rbfjax.terrain]
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     public -= {module.__name__ for module in modules}
     assert public - set(re.findall(r'id="([\w.]+)"', read(site / "api.html"))) == set()
