@@ -90,7 +90,9 @@ def _called_from_host(f: Field, points: np.ndarray) -> EitherArray:
 
 def is_coarse(coordinates: np.ndarray, cell: ArrayLike) -> np.ndarray:
     """For each axis of coordinates (n, d), whether float32 would misplace them within a cell."""
-    steps = np.spacing(np.nan_to_num(abs(coordinates)).max(0, initial=0).astype(np.float32))
+    largest = abs(coordinates).max(0, initial=0, where=np.isfinite(coordinates))
+    with np.errstate(all="ignore"):
+        steps = np.spacing(largest.astype(np.float32))
     return steps / 2 > _HARMLESS_ROUNDING * np.asarray(cell)
 
 

@@ -142,7 +142,10 @@ def _length(name: str, length: ArrayLike | None) -> EitherArray:
 
 def _require_few_steps(far: EitherArray, step: EitherArray) -> None:
     reach, stride = visible(far), visible(step)
-    if reach is not None and stride is not None and (reach > _MOST_STEPS * stride).any():
+    if reach is None or stride is None:
+        return
+    reach = np.where(np.isfinite(reach), reach, 0)  # Such rays give NaN.
+    if (reach > _MOST_STEPS * stride).any():
         raise ValueError(
             f"a ray would take {np.nanmax(reach / stride):,.0f} steps, and the limit is "
             f"{_MOST_STEPS:,}; start it nearer, or give a smaller far or a larger step"
@@ -162,7 +165,7 @@ def _with_defaults(
     numpy, dimension = library_for(origins, directions, far, step, *extent), f.dimension
     # In sides of the data's box, which frees the axes of their units.
     sides = sides_of(extent)
-    places = (origins[..., :dimension] - extent.rounded[0]) / sides - 0.5
+    places = Points(origins[..., :dimension]).minus(extent.at(0)) / sides - 0.5
     speeds = directions[..., :dimension] / sides
     # A plumb line, or a ray that stands still, is taken to drift very slowly.
     drift = 1e-12 * abs(directions).max(-1) / sides.max()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rbfjax._models.model import Model, model_bounds
 from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.points import EitherArray, Points, library_for
+from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 from rbfjax.geometry._field import Field, visible
 
 # The cells of a whole box, by default.
@@ -26,15 +26,28 @@ def extent_of(f: Field) -> Points | None:
     if not isinstance(f, Model):
         return None
     seen = jax.tree.map(lambda leaf: leaf if (own := _seen(leaf)) is None else own, f)
+    if getattr(seen, "residue", None) is not None:
+        return _exact_extent(Points(seen.centers, seen.residue))
     try:
         with jax.ensure_compile_time_eval():
             bounds = model_bounds(seen)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         return jax.tree.map(lax.stop_gradient, _traced_extent(f))
-    if bounds is None:
-        return None
-    corners = np.reshape(bounds, (2, -1))
+    return None if bounds is None else _unless_flat(np.reshape(bounds, (2, -1)))
+
+
+def _unless_flat(corners: np.ndarray) -> Points | None:
     return Points(corners) if (corners[0] < corners[1]).all() else None
+
+
+def _exact_extent(centers: Points) -> Points | None:
+    """Of centres at map coordinates, whose box in float32 would be off by half a metre."""
+    if not is_traced(centers):
+        exact = centers.joined()
+        return _unless_flat(np.stack([exact.min(0), exact.max(0)]))
+    centers = lax.stop_gradient(centers)
+    offsets, first = centers.minus(centers.rounded[0]), centers.rounded[0]
+    return Points(jnp.stack([first, first]), jnp.stack([offsets.min(0), offsets.max(0)]))
 
 
 def _seen(leaf: Any) -> Any:

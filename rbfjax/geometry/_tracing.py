@@ -45,13 +45,15 @@ def values_beside(f: Field, anchors: Points, offsets: Array, keep_digits: bool) 
     A float32 northing moves in steps of half a metre. With `keep_digits`, a model is also given
     what rounding lost, and another function is carried to the true point along its slope.
     """
+    if anchors.residue is not None:
+        offsets = offsets + anchors.residue
     points = anchors.rounded + offsets
     if not keep_digits:
         return jnp.asarray(f(points))
-    # The barrier keeps the compiler from cancelling the rounding that is being measured.
-    rounded = lax.optimization_barrier(lax.stop_gradient(points))
-    lost = lax.stop_gradient(anchors.minus(rounded) + offsets)
-    if _is_pytree_model(f):
+    # The barriers keep the compiler from cancelling the rounding that is being measured.
+    start, end, wanted = lax.stop_gradient((anchors.rounded, points, offsets))
+    lost = wanted - lax.optimization_barrier(lax.optimization_barrier(end) - start)
+    if _is_usual_model(f):
         (columns,) = differentiable_jet(0, f, Points(points, lost))
         return guard_far_field(
             f, points, from_columns(columns, f.output_shape, f.dtype.kind == "c")
@@ -78,9 +80,9 @@ def compiled_for(f: Field, work: Callable[..., Array]) -> Callable[..., Array]:
 
     Any other function is traced afresh, since what it closes over may have changed.
     """
-    return partial(jax.jit(work, static_argnames="plan") if _is_pytree_model(f) else work, f)
+    return partial(jax.jit(work, static_argnames="plan") if _is_usual_model(f) else work, f)
 
 
-def _is_pytree_model(f: Field) -> TypeGuard[Model]:
-    """A database of tiles is a model, but lives on disk."""
-    return isinstance(f, Model) and not jax.tree_util.all_leaves([f])
+def _is_usual_model(f: Field) -> TypeGuard[Model]:
+    """Whether JAX can take f as an argument. A float64 model, with x64 off, must convert itself."""
+    return isinstance(f, Model) and f.dtype == jax.dtypes.canonicalize_dtype(f.dtype)

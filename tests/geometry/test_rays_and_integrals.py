@@ -198,6 +198,14 @@ def test_an_integral_keeps_its_digits_and_is_nan_over_a_void():
     assert np.isnan(geometry.integrate(model, box=(UTM - 5, UTM + 5), above=0))
 
 
+def test_a_default_box_is_that_of_the_data_to_the_last_digit():
+    model = rbfjax.from_weights(UTM + [[1.3, 0], [0, 0.9]], [0.0, 0.0], polynomial=[1.0])
+    for integrate in (geometry.integrate, jax.jit(geometry.integrate)):
+        assert integrate(model) == pytest.approx(1.3 * 0.9, rel=1e-5)
+    with jax.enable_x64(True):  # Terrain reaches half a cell beyond its nodes.
+        assert jax.jit(geometry.integrate)(ramp()) == pytest.approx(400 * 128.5, rel=1e-9)
+
+
 def test_a_model_keeps_its_box_under_grad_but_not_under_jit():
     model = rbfjax.from_weights([[0, 0], [1, 1]], [0.0, 0.0], polynomial=[1.0])
     slopes = jax.grad(lambda model: geometry.integrate(model, cell=0.5))
