@@ -11,8 +11,8 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfjax
 from benchmarks._harness import duration, first_and_warm, once, table, warm
-from rbfjax._kernels.radial import find_kernel
-from rbfjax._numerics.compile import tuned_jit
+from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._core.programs.compile import tuned_jit
 
 CENTRES, QUERIES = 2000, 50_000
 # A narrower gaussian would underflow, which slows SciPy unfairly.

@@ -10,7 +10,7 @@ import numpy as np
 import rbfjax
 from benchmarks._harness import data_file, duration, in_new_process, once, peak_bytes, table
 from rbfjax import terrain
-from rbfjax._models.lattice import Grid, Lattice, interpolating_weights
+from rbfjax._models.grids import Grid, Lattice, interpolating_weights
 
 QUERIES = 200_000
 ORDERS = rbfjax.evaluate, rbfjax.gradient, rbfjax.hessian

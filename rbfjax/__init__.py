@@ -1,5 +1,7 @@
 """Radial basis function interpolation and approximation in JAX."""
 
+import rbfjax._compat
+import rbfjax._eager.calls.quickest  # noqa: F401
 from rbfjax import geometry, plot, scipy, terrain
 from rbfjax._choosing.folds import make_folds
 from rbfjax._choosing.k_fold import kfold_residuals
@@ -12,13 +14,13 @@ from rbfjax._fitting.equations.fit import fit_equations
 from rbfjax._fitting.equations.stencils import stencils
 from rbfjax._fitting.grid.fit import fit_grid
 from rbfjax._fitting.hermite import fit_hermite
-from rbfjax._fitting.solver import factorize
-from rbfjax._models.dense import from_weights
+from rbfjax._fitting.solvers.factorize import factorize
+from rbfjax._fitting.weights import from_weights
 from rbfjax._models.model import Model, evaluate, gradient, hessian
 from rbfjax._models.status import Status
-from rbfjax._numerics.hammersley import hammersley
 from rbfjax._sphere import fit_sphere
 from rbfjax._training.descent import train_state, train_step
+from rbfjax._training.hammersley import hammersley
 from rbfjax._training.placement import place_centers
 from rbfjax._training.train import train
 

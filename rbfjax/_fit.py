@@ -1,23 +1,19 @@
-"""The front door for fitting: choose the options if asked, then fit."""
+"""The front door for fitting. Data go one way: checked and posed, options chosen, solved."""
 
-from functools import partial
-from itertools import product
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import CommonOptions, FitOptions, fit_problem, method_for, reported
-from rbfjax._fitting.small.fit import fit_unchecked
+from rbfjax._choosing.retreat import solved_with_care
+from rbfjax._choosing.search import with_choices
+from rbfjax._core.kernels.radial import KernelLike
+from rbfjax._eager.running.placing import mesh_of
+from rbfjax._eager.running.reporting import reported
 from rbfjax._host.progress import progress_bar
-from rbfjax._kernels.radial import KernelLike
-from rbfjax._models.dense import Dense
+from rbfjax._inputs.request import CommonOptions, FitOptions, requested
 from rbfjax._models.labelled import by_label
-from rbfjax._models.local.patches import Local
-from rbfjax._numerics.options import automatic
-from rbfjax._numerics.sharding import mesh_of
-
-_PLAIN_CHOICES = set(product(("auto", "dense"), ("raise", "drop"), ("likelihood",)))
+from rbfjax._models.local.model import Local
+from rbfjax._models.sums.dense import Dense
 
 
 @overload
@@ -84,28 +80,19 @@ def fit(
     >>> print(f"{model([0.5, 0.5]):.2f}")
     1.25
     """
-    if (
-        centers is scale is where is None
-        and progress is False
-        and type(method) is type(missing) is type(score) is str
-        and (method, missing, score) in _PLAIN_CHOICES
-        and (model := fit_unchecked(x, y, kernel, epsilon, degree, smoothing)) is not None
-    ):
-        return model
-    fit_with = partial(fit_problem, centers=centers, method=method_for(method, where))
-    options: dict[str, Any] = {
-        "kernel": kernel,
-        "epsilon": epsilon,
-        "smoothing": smoothing,
-        "scale": scale,
-    }
-    given: dict[str, Any] = {
-        "degree": degree,
-        "centers": centers,
-        "missing": missing,
-        "where": where,
-    }
-    with progress_bar("fitting", show=progress):
-        problem, epsilon = settle(x, y, score, **given, **options)
-        with mesh_of(x, y):
-            return reported(fit_with_care(fit_with, problem, epsilon, automatic(options)))
+    with progress_bar("fitting", show=progress), mesh_of(x, y):
+        request = requested(
+            x,
+            y,
+            kernel=kernel,
+            epsilon=epsilon,
+            degree=degree,
+            smoothing=smoothing,
+            centers=centers,
+            method=method,
+            scale=scale,
+            missing=missing,
+            where=where,
+            score=score,
+        )
+        return reported(solved_with_care(with_choices(request)))

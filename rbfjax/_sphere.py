@@ -1,23 +1,24 @@
 """The front door for data on a sphere."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbfjax._choosing.search import fit_with_care, settle
-from rbfjax._fitting.methods import FitOptions, fit_problem, method_for, reported
+from rbfjax._choosing.retreat import solved_with_care
+from rbfjax._choosing.search import with_choices
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.kernels.polynomial import exponents
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.running.reporting import reported
 from rbfjax._host.progress import progress_bar
-from rbfjax._kernels.polynomial import exponents
+from rbfjax._inputs.arrays import as_points, name_rows
+from rbfjax._inputs.request import FitOptions, requested
 from rbfjax._models.labelled import by_label
 from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
-from rbfjax._numerics.arrays import as_points, name_rows
-from rbfjax._numerics.options import automatic
-from rbfjax._numerics.points import EitherArray, is_traced
 
 
 @by_label
@@ -38,13 +39,11 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Sph
     points = _as_places("x", x)
     if options.get("centers") is not None:
         options["centers"] = _as_places("centers", options["centers"])
-    method = method_for(options.pop("method", "auto"), options.get("where"))
-    fit_with = partial(fit_problem, centers=options.get("centers"), method=method)
     with progress_bar("fitting", show=options.pop("progress", False)):
-        problem, epsilon = settle(points, y, **options)
-        inner = fit_with_care(fit_with, problem, epsilon, automatic(options))
+        request = requested(points, y, **options)
+        inner = solved_with_care(with_choices(request))
     is_degenerate = not is_traced(points, inner) and inner.status == Status.DEGENERATE
-    if is_degenerate and _span_the_sphere(problem.x, inner.degree):
+    if is_degenerate and _span_the_sphere(request.problem.x, inner.degree):
         inner = replace(inner, code=jnp.zeros_like(inner.code))
     return Spherical(reported(inner))
 

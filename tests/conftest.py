@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from rbfjax._numerics import compile as tuning
+from rbfjax._core.programs import compile as tuning
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of small objects, which the collector would go over again and again.

@@ -9,9 +9,9 @@ from jax.sharding import AxisType, NamedSharding
 from scipy.spatial.distance import cdist
 
 import rbfjax
-from rbfjax._kernels.radial import KERNELS
-from rbfjax._kernels.symmetric import symmetric_sums
-from rbfjax._numerics.points import Points
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.kernels.radial import KERNELS
+from rbfjax._core.kernels.symmetric import symmetric_sums
 
 POINTS, PLACES = np.random.default_rng(0).random((2, 2500, 2))
 VALUES = np.sin(9 * POINTS).sum(1)

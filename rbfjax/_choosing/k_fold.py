@@ -1,7 +1,6 @@
 """What fits miss by on the folds that were kept from them."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -9,16 +8,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._choosing.folds import check_folds, members
 from rbfjax._choosing.leave_one_out import in_given_rows
-from rbfjax._choosing.search import settle
-from rbfjax._fitting.methods import FitOptions, fit_problem, method_for, reported
-from rbfjax._fitting.problem import Problem
-from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._choosing.search import with_choices
+from rbfjax._core.arrays.precision import in_precision
+from rbfjax._eager.layout.spacing import default_epsilon
+from rbfjax._eager.running.reporting import reported
+from rbfjax._fitting.methods import solved
 from rbfjax._host.progress import progress_bar, tracked
+from rbfjax._inputs.request import FitOptions, Request, requested
+from rbfjax._inputs.scores import check_folds, members
 from rbfjax._models.labelled import by_label
-from rbfjax._models.model import Model
-from rbfjax._numerics.arrays import as_array, in_precision
 
 
 @by_label
@@ -35,26 +34,23 @@ def kfold_residuals(
     >>> print(kfold_residuals(x, y, ["a", "b", "a", "b"], kernel="linear").round(2))
     [-5.  4. -2.  1.]
     """
-    method = method_for(options.pop("method", "auto"), options.get("where"))
     with progress_bar("validating", show=options.pop("progress", False)):
-        problem, epsilon = settle(x, y, **options)
-        centers, dealings = (
-            options.get("centers"),
-            check_folds("folds", folds, len(as_array("x", x))),
-        )
-        if epsilon is None and centers is None:
-            epsilon = default_epsilon(problem.kernel, problem.places)
-        fit = partial(fit_problem, epsilon=epsilon, centers=centers, method=method)
+        request = with_choices(requested(x, y, **options))
+        problem, dealings = request.problem, check_folds("folds", folds, request.count)
+        if request.epsilon is None and request.centers is None:
+            request = replace(request, epsilon=default_epsilon(problem.kernel, problem.places))
         residuals = [
-            in_given_rows(_missed(fit, problem, labels), problem, len(as_array("x", x)))
-            for labels in tracked(dealings)
+            in_given_rows(_missed(request, labels), request) for labels in tracked(dealings)
         ]
     return jnp.stack(residuals) if np.ndim(folds) == 2 else residuals[0]
 
 
-def _missed(fit: Callable[[Problem], Model], problem: Problem, labels: np.ndarray) -> Array:
+def _missed(request: Request, labels: np.ndarray) -> Array:
+    problem = request.problem
+
     def of_fold(fold: np.ndarray) -> Array:
-        model = reported(fit(problem.take(np.delete(np.arange(len(problem.x)), fold))))
+        others = problem.take(np.delete(np.arange(len(problem.x)), fold))
+        model = reported(solved(replace(request, problem=others)))
         return in_precision(problem.y[fold], problem.dtype) - model(problem.x[fold])
 
     parts = members(labels[problem.rows])

@@ -1,4 +1,4 @@
-"""The data as validation sees them: one point at each place, and crowds told from the rest."""
+"""The data as validation sees them: one point at each place, and clusters told from the rest."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,13 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from rbfjax._fitting.problem import Problem
-from rbfjax._fitting.repeats import find_repeats, label_rows, merge_groups
-from rbfjax._fitting.spacing import spacings
-from rbfjax._numerics.neighbours import search_tree, workers_for
+from rbfjax._eager.layout.merging import merge_groups
+from rbfjax._eager.layout.neighbours import search_tree, workers_for
+from rbfjax._eager.layout.repeats import find_repeats, label_rows
+from rbfjax._eager.layout.spacing import spacings
+from rbfjax._inputs.problem import Problem
 
 _POINTS_IN_A_MEAN = 8
-# Points form a crowd if they share a cell this much finer than the spacing of the sparse part.
+# Points form a cluster if they share a cell this much finer than the spacing of the sparse part.
 _CELLS_IN_A_SPACING = 3
 
 
@@ -37,7 +38,7 @@ class Places:
         return self._merged(np.unique(nearest, return_inverse=True)[1])
 
     @cached_property
-    def crowds(self) -> np.ndarray:
+    def clusters(self) -> np.ndarray:
         """A label for each point. Only where the points are far from even do any share one."""
         points = self.canonical[0]
         typical, sparse = spacings(points)
@@ -63,7 +64,7 @@ class Places:
         return type(self)(replace(means, smoothing=smoothing), np.bincount(groups, self.counts))
 
 
-def shares_of(crowds: np.ndarray) -> np.ndarray:
+def shares_of(clusters: np.ndarray) -> np.ndarray:
     """What each residual counts for: half goes by points, and half by the room they have."""
-    _, labels, sizes = np.unique(crowds, return_inverse=True, return_counts=True)
-    return 1 + len(crowds) / len(sizes) / sizes[labels]
+    _, labels, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
+    return 1 + len(clusters) / len(sizes) / sizes[labels]

@@ -1,33 +1,24 @@
 """Choosing the options that are "auto"."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rbfjax._choosing.folds import Score, check_score
 from rbfjax._choosing.places import Places
 from rbfjax._choosing.subsets import choose_subsets
 from rbfjax._choosing.survey import Survey
 from rbfjax._choosing.trials import Search, Trial, degree_for
-from rbfjax._fitting.local.fit import why_not_local
-from rbfjax._fitting.problem import Problem, pose
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.kernels.polynomial import count_terms
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.patches.local_plan import why_not_local
 from rbfjax._host.progress import stage
-from rbfjax._kernels.polynomial import count_terms
-from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._models.status import Status
-from rbfjax._numerics.blas import one_blas_thread
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.options import automatic, check_one_epsilon
-from rbfjax._numerics.points import EitherArray, is_traced
+from rbfjax._inputs.problem import Problem
+from rbfjax._inputs.request import Request
+from rbfjax._inputs.scores import Score
 
-# What stands in for each option until it is chosen.
-_BLANKS = {"kernel": "multiquadric", "epsilon": None, "smoothing": 0.0, "scale": None}
 # With its width, the multiquadric runs from rough to very smooth, and the exponential from pure
 # noise to rough; the others have none to get wrong. Errors are multiplied by these numbers, for
 # faults that validation does not see: "linear" and "cubic" stray further in gaps.
@@ -43,47 +34,28 @@ _KERNELS_FOR_NO_POLYNOMIAL = {"inverse_multiquadric": 1.0, "matern32": 1.0, "exp
 _MOST_POINTS_AT_ONCE = 500
 # Subsets that are smoothed down to fewer parameters than this are too small to show the signal.
 _LEAST_FREEDOM = 12
-_MOST_RETREATS = 5
 
 
-def settle(
-    x: EitherArray,
-    y: ArrayLike,
-    score: ArrayLike | str = "likelihood",
-    weights: np.ndarray | None = None,
-    **options: Any,
-) -> tuple[Problem, EitherArray | None]:
-    """The problem for `fit`'s options, and its epsilon (None for the default), all chosen.
+def with_choices(request: Request, weights: np.ndarray | None = None) -> Request:
+    """The request, with each of its options that is "auto" chosen.
 
     Row i counts as `weights[i]` repeats, and a chosen smoothing is that of a row of weight 1.
     """
-    asked = automatic(options)
-    if options.pop("centers", None) is not None and asked:
-        raise ValueError(
-            f"{max(asked)}='auto' validates fits with a centre on every point, so it cannot go "
-            "with centers=; give it yourself, comparing candidates by loo_residuals"
-        )
-    options |= {name: _BLANKS[name] for name in asked}
-    epsilon = options.pop("epsilon", None)
-    problem = pose(x, y, takes_mask=True, **options)
-    scoring = check_score(score, len(x))
+    problem, epsilon, asked = request.problem, request.epsilon, request.automatic
     if not asked:
-        return problem, epsilon
+        return request
     require_concrete(f"{max(asked)}='auto'", problem, epsilon)
-    if epsilon is not None:
-        epsilon = check_one_epsilon(epsilon)
-
-    degree = None if options.get("degree") is None else problem.degree
-    # Data that a jitted function closes over can be seen, so the search runs at once.
-    with jax.core.eval_context(), stage("choosing"):
-        best = _choose(
-            problem, weights, asked, None if epsilon is None else float(epsilon), degree, scoring
-        )
+    width = None if epsilon is None else float(epsilon)
+    with stage("choosing"):
+        best = _choose(problem, weights, asked, width, request.degree, request.score)
     smoothing = np.asarray(best.smoothing) if "smoothing" in asked else problem.smoothing
     chosen = replace(
         problem, kernel=best.kernel, degree=best.degree, smoothing=smoothing, scale=best.scale
     )
-    return chosen, epsilon if find_kernel(best.kernel).reach is None else np.asarray(best.epsilon)
+    has_shape = find_kernel(best.kernel).reach is not None
+    return replace(
+        request, problem=chosen, epsilon=np.asarray(best.epsilon) if has_shape else epsilon
+    )
 
 
 def require_concrete(what: str, problem: Problem, *others: object) -> None:
@@ -94,36 +66,10 @@ def require_concrete(what: str, problem: Problem, *others: object) -> None:
         )
 
 
-def fit_with_care(
-    fit: Callable[[Problem, Any], Any], problem: Problem, epsilon: Any, asked: set[str]
-) -> Any:
-    """`fit(problem, epsilon)`, backing off where the whole set is harder than its subsets were."""
-    model = fit(problem, epsilon)
-    has_width = "epsilon" in asked and find_kernel(problem.kernel).reach is not None
-    for _ in range(_MOST_RETREATS if has_width or "smoothing" in asked else 0):
-        if is_traced(model) or model.status not in (Status.INACCURATE, Status.UNCONVERGED):
-            break
-        if has_width:
-            epsilon = epsilon * 1.5
-        if "smoothing" in asked:
-            # Four such steps reach the smoothing at which even pure noise is solved accurately.
-            growth = float(np.finfo(problem.dtype).eps) ** (-1 / 12)
-            smoothing = growth * max(problem.smoothing, _rounding_of_matrix(problem, model.epsilon))
-            problem = replace(problem, smoothing=np.asarray(smoothing))
-        model = fit(problem, epsilon)
-    return model
-
-
-def _rounding_of_matrix(problem: Problem, epsilon: EitherArray) -> float:
-    extent = np.linalg.norm(np.ptp(problem.stretched(problem.x), axis=0))
-    squares = ((float(epsilon) * extent * np.array([0, 0.5, 1])) ** 2).astype(problem.dtype)
-    return float(abs(find_kernel(problem.kernel)(squares)).max() * np.finfo(problem.dtype).eps)
-
-
 def _choose(
     problem: Problem,
     weights: np.ndarray | None,
-    asked: set[str],
+    asked: frozenset[str],
     epsilon: float | None,
     degree: int | None,
     score: Score,
@@ -153,9 +99,7 @@ def _choose(
             may_be_exact=len(places.counts) == len(problem.x),
             survey=partial(Survey, places, degree=highest, units=units) if is_surveyed else None,
         )
-        is_small = len(search.subsets[0].points) <= _MOST_POINTS_AT_ONCE
-        with one_blas_thread() if is_small else nullcontext():
-            best = search.best_of(kernels)
+        best = search.best_of(kernels)
         if is_whole or "smoothing" not in asked or best.freedom >= _LEAST_FREEDOM:
             return best
         places = places.coarser()

@@ -11,6 +11,8 @@ from typing import Self
 
 import numpy as np
 
+from rbfjax._core.systems.bordered import project, projected
+
 # Float64 could go further, but beyond this the weights have few digits left.
 _WORST_CONDITION = 1e13
 # Rounding in a sum of weighted kernels may reach this share of what a fit is allowed to miss by.
@@ -44,17 +46,15 @@ class Spectrum:
         if not 0 < size < np.inf:
             # A kernel that overflows or vanishes explains nothing.
             matrix, size = np.zeros_like(matrix), 1.0
-
-        def project(array: np.ndarray) -> np.ndarray:
-            return array - basis @ (basis.T @ array)
-
-        projected = project(project(matrix / size).T)
+        free_part = projected(matrix / size, basis, 0.0)(0.0)
         # Lifted above all the others, the polynomials' vectors cannot mix with any.
-        lift = 1 + 2 * np.linalg.norm(projected)
-        values, vectors = np.linalg.eigh(projected + lift * basis @ basis.T)
+        lift = 1 + 2 * np.linalg.norm(free_part)
+        values, vectors = np.linalg.eigh(free_part + lift * basis @ basis.T)
         free = len(basis) - basis.shape[1]
         values, vectors = size * values[:free], vectors[:, :free]
-        return cls(values, vectors, vectors.T @ project(trust[:, None] * columns), trust, size, eps)
+        return cls(
+            values, vectors, vectors.T @ project(basis, trust[:, None] * columns), trust, size, eps
+        )
 
     @property
     def power(self) -> np.ndarray:

@@ -8,11 +8,12 @@ import numpy as np
 
 from rbfjax._choosing.places import Places, shares_of
 from rbfjax._choosing.spectrum import Spectrum
-from rbfjax._fitting.problem import Problem
-from rbfjax._kernels.polynomial import count_terms, monomials, orthonormalizer
-from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.points import metric_of, stretch
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.points import metric_of, stretch
+from rbfjax._core.kernels.polynomial import count_terms, monomials, orthonormalizer
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._eager.host.sums import kernels_between
+from rbfjax._inputs.problem import Problem
 
 # In up to three dimensions, and in more. Larger ones chose no better, at the cube of the cost.
 _POINTS_IN_A_SUBSET = (128, 256)
@@ -28,7 +29,7 @@ class Subset:
     basis: np.ndarray  # (n, terms): orthonormal, of the polynomials times `trust`, by degree.
     is_settled: np.ndarray  # For each term of the polynomial, whether the basis has it.
     shares: np.ndarray  # (n,): what each residual counts for.
-    surplus: int  # How many points would go if each crowd were one.
+    surplus: int  # How many points would go if each cluster were one.
     eps: float
 
     @classmethod
@@ -41,10 +42,10 @@ class Subset:
         terms = _polynomials(problem, points, degree)
         is_settled = np.count_nonzero(terms, axis=0) > 0
         basis = np.linalg.qr(trust[:, None] * terms[:, is_settled])[0]
-        crowds = places.crowds[rows]
-        shares, surplus = shares_of(crowds), len(rows) - len(np.unique(crowds))
+        clusters = places.clusters[rows]
+        shares, surplus = shares_of(clusters), len(rows) - len(np.unique(clusters))
         smoothing = np.broadcast_to(problem.smoothing, len(rows))
-        eps = float(np.finfo(problem.dtype).eps)
+        eps = float(np.finfo(problem.inner_dtype).eps)
         return cls(
             points, columns / units, smoothing, trust, basis, is_settled, shares, surplus, eps
         )
@@ -52,10 +53,8 @@ class Subset:
     def spectrum(
         self, kernel: KernelLike, degree: int, epsilon: float, scale: np.ndarray | None
     ) -> Spectrum:
-        from scipy.spatial.distance import cdist
-
-        points = epsilon * np.asarray(stretch(self.points, metric_of(scale)))
-        matrix = np.array(find_kernel(kernel)(cdist(points, points, "sqeuclidean")), float)
+        points = stretch(self.points, metric_of(scale))
+        matrix = kernels_between(find_kernel(kernel), points, points, epsilon)
         matrix[np.diag_indices(len(points))] += self.smoothing
         terms = self.is_settled[: count_terms(points.shape[1], degree)].sum()
         return Spectrum.of(matrix, self.basis[:, :terms], self.columns, self.trust, self.eps)
@@ -98,8 +97,10 @@ def _neighbourhoods(places: Places, degree: int) -> list[np.ndarray]:
             subsets.append(rows[nearest])
         return subsets
 
-    # Seeds fall where the points are, so the region around a crowd needs subsets of its own.
-    thinned = order[np.sort(np.unique(places.crowds[order], return_index=True)[1])]
-    is_crowded = max(size // 8, 2 * count_terms(dimension, degree)) <= len(thinned) < len(order) / 2
-    regional = among(thinned, _MOST_SUBSETS // 3) if is_crowded else []
+    # Seeds fall where the points are, so the region around a cluster needs subsets of its own.
+    thinned = order[np.sort(np.unique(places.clusters[order], return_index=True)[1])]
+    is_clustered = (
+        max(size // 8, 2 * count_terms(dimension, degree)) <= len(thinned) < len(order) / 2
+    )
+    regional = among(thinned, _MOST_SUBSETS // 3) if is_clustered else []
     return regional + among(order, _MOST_SUBSETS - len(regional))

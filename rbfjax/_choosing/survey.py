@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from rbfjax._choosing.places import Places, shares_of
-from rbfjax._fitting.kriging import Kriging
-from rbfjax._fitting.neighbourhoods import AT_POINTS
-from rbfjax._kernels.radial import KernelLike
-from rbfjax._numerics.columns import to_columns
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.kernels.radial import KernelLike
+from rbfjax._eager.layout.neighbourhoods import AT_POINTS
+from rbfjax._fitting.solvers.kriging import Kriging
 
 _MOST_NEIGHBOURHOODS = 400
 
@@ -33,7 +33,7 @@ class Survey:
         rows = kriging.cover.sample(_MOST_NEIGHBOURHOODS)
         squares = (kriging.left_out(to_columns(given.y) / self.units, rows).residuals ** 2).mean(1)
         is_spare = ~np.isnan(squares)
-        shares = shares_of(self.places.crowds)[self.places.canonical[1][rows]]
+        shares = shares_of(self.places.clusters)[self.places.canonical[1][rows]]
         return (
             float(np.average(squares[is_spare], weights=shares[is_spare]))
             if is_spare.any()

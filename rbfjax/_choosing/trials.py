@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfjax._choosing.folds import Score
 from rbfjax._choosing.line_search import Merit, line_search
 from rbfjax._choosing.spectrum import Spectrum, rounding_noise, unlikelihood
 from rbfjax._choosing.subsets import Subset
 from rbfjax._choosing.survey import Survey
-from rbfjax._fitting.problem import Problem
-from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._eager.layout.spacing import default_epsilon
+from rbfjax._eager.running.threads import on_threads
 from rbfjax._host.progress import part, tracked
-from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._numerics.threads import on_threads
+from rbfjax._inputs.problem import Problem
+from rbfjax._inputs.scores import Score
 
 _OCTAVE = 8  # Steps of the search in a factor of two.
 # Smoothing is swept coarsely and then finely.
@@ -52,7 +52,7 @@ def degree_for(kernel: KernelLike, given: int | None) -> int:
 class Search:
     subsets: Sequence[Subset]
     problem: Problem
-    asked: set[str]
+    asked: frozenset[str]
     epsilon: float | None  # As given.
     degree: int | None  # As given.
     score: Score
@@ -157,9 +157,6 @@ class Search:
         spectra = on_threads(
             lambda each: each.spectrum(kernel, degree, epsilon, scale), self.subsets
         )
-        if self.survey and find_kernel(kernel).power in (1, 2):
-            # A local fit takes the scales in turn, and for these kernels float32 then suffices.
-            spectra = [replace(each, eps=float(np.finfo(float).eps)) for each in spectra]
         is_swept = "smoothing" in self.asked
         score = unlikelihood if self._by_likelihood(kernel) else self._validated
 
@@ -205,8 +202,8 @@ class Search:
         return np.mean([each.left_out(smoothings, subset.shares) for subset, each in pairs], 0)
 
     def _weakness(self, spectra: Sequence[Spectrum], smoothings: np.ndarray) -> np.ndarray:
-        """A width that spans the gaps cannot tell a crowd's points apart, and need not."""
-        share = _SHARE_LOST_IN_FLOAT32 if self.problem.dtype == np.float32 else 0
+        """A width that spans the gaps cannot tell a cluster's points apart, and need not."""
+        share = _SHARE_LOST_IN_FLOAT32 if self.problem.inner_dtype == np.float32 else 0
         weaknesses = [
             each.weakness(
                 smoothings, subset.surplus + int(share * (len(subset.points) - subset.surplus))

@@ -2,23 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbfjax._choosing.folds import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
 from rbfjax._choosing.places import Places
 from rbfjax._choosing.search import require_concrete, require_enough
 from rbfjax._choosing.spectrum import Spectrum, unlikelihood
 from rbfjax._choosing.subsets import choose_subsets
-from rbfjax._fitting.problem import pose
-from rbfjax._fitting.spacing import default_epsilon
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._eager.layout.spacing import default_epsilon
 from rbfjax._host.progress import progress_bar, tracked
-from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._inputs.arrays import as_array
+from rbfjax._inputs.options import check_epsilon, require_smoothing
+from rbfjax._inputs.problem import pose
+from rbfjax._inputs.scores import MOST_POINTS_TO_VALIDATE_WHOLE, check_score
 from rbfjax._models.labelled import by_label
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.options import check_epsilon, require_smoothing
-from rbfjax._numerics.points import EitherArray
 
 
 class ValidationMap(NamedTuple):
@@ -55,7 +54,7 @@ def validation_map(
     wide range. Each epsilon costs one eigendecomposition, and smoothing is swept from that.
     `score` and the other options are as in `fit`. Repeats of a point are left out together, and
     above 2,000 points the error is that within sample neighbourhoods. The error is NaN where the
-    working precision could not make the fit, so float32 leaves more of the map blank.
+    system is too ill-conditioned to make the fit.
 
     >>> x = np.linspace(0, 3, 12)
     >>> errors = validation_map(x, np.sin(x), kernel="gaussian", epsilon=[2, 9], smoothing=[0, 1])
@@ -77,7 +76,7 @@ def validation_map(
     def spectra_at(epsilon: float) -> list[Spectrum]:
         return [each.spectrum(kernel, problem.degree, epsilon, problem.scale) for each in subsets]
 
-    with jax.core.eval_context(), progress_bar("validating", show=progress):
+    with progress_bar("validating", show=progress):
         usual = default_epsilon(kernel, problem.stretched(problem.x))
         if epsilon is None:
             has_shape = find_kernel(kernel).reach is not None

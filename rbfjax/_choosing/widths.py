@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._kernels.elementary import root
-from rbfjax._kernels.pairs import offsets_between, squared_lengths
-from rbfjax._numerics.arrays import as_points, require_finite, working_dtype
-from rbfjax._numerics.blocks import map_blocks
-from rbfjax._numerics.options import check_choice
-from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for, place
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.points import Points, place
+from rbfjax._core.arrays.precision import working_dtype
+from rbfjax._core.kernels.elementary import root
+from rbfjax._core.kernels.pairs import offsets_between, squared_lengths
+from rbfjax._core.programs.blocks import map_blocks
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_points, require_finite
+from rbfjax._inputs.options import check_choice
 
 _MOST_POINTS_FOR_ALL_PAIRS = 200_000
 

@@ -18,9 +18,9 @@ from rbfjax._cli.commands.info import info
 from rbfjax._cli.commands.surface import surface
 from rbfjax._cli.survey import DEFAULT_CELLS
 from rbfjax._cli.text import complain
+from rbfjax._core.kernels.radial import KERNELS
 from rbfjax._files.tables.lidar import ALL_CLASSES
-from rbfjax._kernels.radial import KERNELS
-from rbfjax._numerics.options import METHODS
+from rbfjax._inputs.options import METHODS
 
 _Add = Callable[..., argparse.Action]  # A parser's add_argument.
 _VARIABLE_HELP = "of a NetCDF file that has several grids"

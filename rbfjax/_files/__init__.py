@@ -1,5 +1,1 @@
-"""What is stored: model files, old pickles, tables, compressed tiles and databases of them."""
-
-from rbfjax._files.pickles import answer_to_former_names
-
-answer_to_former_names()
+"""What is stored: model files, tables, compressed tiles and databases of them."""

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rbfjax._models.local.patches import Local
-from rbfjax._numerics.points import is_traced
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._models.local.model import Local
 
 _LEAST_BYTES_TO_DEFLATE = 1024
 # No deflate stream expands by more than this.

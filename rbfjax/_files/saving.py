@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rbfjax._core.arrays.columns import from_columns
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import FLOAT64, has_x64
+from rbfjax._core.programs.compile import usual_promotion
 from rbfjax._files import codec, container
 from rbfjax._files.container import DamagedFileError
 from rbfjax._files.database.tiles import open_database
@@ -16,11 +20,9 @@ from rbfjax._files.metadata import Metadata
 from rbfjax._files.packing import packed, unpacked
 from rbfjax._files.tree import UnknownPartError, decode, encode
 from rbfjax._host.paths import SQLITE_MAGIC, PathLike, leading_bytes, readable
+from rbfjax._models.labelled import with_columns
 from rbfjax._models.model import Model, model_bounds
-from rbfjax._models.narrowing import is_too_wide, warn_if_spoilt
-from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.compile import usual_promotion
-from rbfjax._numerics.points import Points
+from rbfjax._models.pickling import reopened
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -38,8 +40,7 @@ def save(model: Model, path: PathLike) -> None:
 def load(path: PathLike) -> Model:
     """Open a file written by `save`, `rbfjax fit` or `rbfjax compress`.
 
-    A float64 model becomes a float32 one when x64 is off, and keeps its coordinates' precision;
-    if its values would be off by over 0.1% of their range, there is a warning.
+    A float64 model becomes a float32 one when x64 is off, and keeps the digits that it needs.
     A file that is damaged, or from a newer rbfjax, raises `ValueError`. See `save` for an example.
     """
     return _read(path)[0]
@@ -93,13 +94,11 @@ def _read_own(path: Path) -> tuple[Model, Metadata]:
         _try_out(model)
         metadata = Metadata.from_json(header["metadata"], model.dimension)
         try:
-            result, refusal = model._placed(), None
+            result, refusal = reopened(with_columns(model, model.columns)), None
         except ValueError as error:
             refusal = error  # of a sound model that does not fit into float32
     if refusal is not None:
         raise ValueError(f"{path}: {refusal}")
-    if is_too_wide(model):
-        warn_if_spoilt(result)
     return result, metadata
 
 
@@ -119,13 +118,14 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def _try_out(model: Model) -> None:
     """Trace one call, computing nothing, so that parts that do not fit together show up now."""
-    real = jax.dtypes.canonicalize_dtype(np.finfo(model.dtype).dtype)
+    real = np.finfo(model.dtype).dtype
 
     @usual_promotion()
     def values(model: Model) -> jax.Array:
         (columns,) = model._jet(Points(jnp.zeros((1, model.dimension), real)), 0, False)
         return from_columns(columns, model.output_shape, model.dtype.kind == "c")
 
-    found = jax.eval_shape(values, model)
-    if found.dtype != jax.dtypes.canonicalize_dtype(model.dtype):
+    with jax.enable_x64(has_x64() or real == FLOAT64):
+        found = jax.eval_shape(values, model)
+    if found.dtype != model.dtype:
         raise ValueError("the model's arrays differ in precision; cast them all to one")

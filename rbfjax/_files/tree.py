@@ -8,24 +8,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from rbfjax._inputs.labels import Labels
+
 # All that a file can build. These names and the classes' field names are part of the format:
 # a field may be added if it has a default, but none may be renamed or change its meaning.
 KINDS = {
-    "axis": "rbfjax._models.lattice.axis:Axis",
-    "collocation": "rbfjax._models.collocation:Collocation",
+    "axis": "rbfjax._models.grids.axis:Axis",
+    "collocation": "rbfjax._models.sums.collocation:Collocation",
     "deflated": "rbfjax._files.packing:Deflated",
-    "dense": "rbfjax._models.dense:Dense",
-    "grid": "rbfjax._models.lattice.grid:Grid",
-    "hermite": "rbfjax._models.hermite:Hermite",
-    "labelled": "rbfjax._models.dense:LabelledDense",
-    "lattice": "rbfjax._models.lattice.surface:Lattice",
-    "local": "rbfjax._models.local.patches:Local",
-    "patches": "rbfjax._models.local.patches:Patches",
-    "points": "rbfjax._numerics.points:Points",
+    "dense": "rbfjax._models.sums.dense:Dense",
+    "digits": "rbfjax._models.digits:Digits",
+    "grid": "rbfjax._models.grids.grid:Grid",
+    "hermite": "rbfjax._models.sums.hermite:Hermite",
+    "labelled": "rbfjax._models.sums.dense:Dense",  # No longer written.
+    "lattice": "rbfjax._models.grids.surface:Lattice",
+    "local": "rbfjax._models.local.model:Local",
+    "patches": "rbfjax._models.local.table:Patches",
+    "points": "rbfjax._core.arrays.points:Points",
     "shared_centers": "rbfjax._files.packing:SharedCenters",
     "spherical": "rbfjax._models.spherical:Spherical",
-    "spline": "rbfjax._models.lattice.spline:Spline",
+    "spline": "rbfjax._models.grids.spline:Spline",
 }
+_ADDED_FIELDS = ("columns", "digits")
 _DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
     *("float32", "float64", "complex64", "complex128"),
@@ -40,7 +44,7 @@ def encode(node: Any, arrays: list[np.ndarray], *, static: bool = False) -> Any:
     """The JSON for `node`. Its arrays are appended to `arrays`."""
     if node is None or isinstance(node, str):
         return node
-    if type(node) is tuple:
+    if type(node) in (tuple, Labels):
         return [encode(item, arrays, static=static) for item in node]
     if static and isinstance(node, int | float | np.generic):
         return node.item() if isinstance(node, np.generic) else node
@@ -56,6 +60,8 @@ def encode(node: Any, arrays: list[np.ndarray], *, static: bool = False) -> Any:
             fields = {
                 field: encode(getattr(node, field), arrays, static=static or fixed)
                 for field, fixed in _fields(type(node)).items()
+                # Earlier releases then open whatever needs nothing new.
+                if field not in _ADDED_FIELDS or getattr(node, field) is not None
             }
             return {"kind": kind, "fields": fields}
     if static and callable(node):

@@ -14,15 +14,16 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from rbfjax._kernels.radial import find_kernel
-from rbfjax._numerics.arrays import in_one_precision
-from rbfjax._numerics.compile import as_when_bound
-from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.platform import lowering_for
-from rbfjax._numerics.points import Points
-from rbfjax._numerics.sharding import Layout, layout_of, on_each_shard, varying_alike
-from rbfjax._numerics.taylor import support_taylor_mode
-from rbfjax._numerics.undefined import product, undefined_where
+from rbfjax._core.arrays.jets import Jet
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import in_one_precision
+from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._core.programs.compile import as_when_bound
+from rbfjax._core.programs.platform import lowering_for
+from rbfjax._core.programs.sharding import Layout, layout_of, on_each_shard, varying_alike
+from rbfjax._core.programs.taylor import support_taylor_mode
+from rbfjax._core.programs.undefined import product, undefined_where
+from rbfjax._models.digits import precise_jet
 
 _HIGHEST_CLOSED_FORM = 2
 
@@ -55,7 +56,7 @@ def differentiable_jet(
 
 def _compute(*leaves: Any, structure: Any, order: int, **_: Any) -> Jet:
     model, queries = jax.tree.unflatten(structure, leaves)
-    return model._jet(queries, order, False)
+    return precise_jet(model, queries, order, False)
 
 
 def _plain_jet(*leaves: Any, structure: Any, order: int) -> Jet:
@@ -67,7 +68,7 @@ def _plain_jet(*leaves: Any, structure: Any, order: int) -> Jet:
         stand_in = jnp.nan_to_num(lax.stop_gradient(part[is_good.argmax()]), posinf=0, neginf=0)
         return jnp.where(is_good[:, None], part, stand_in[None])
 
-    jet = model._jet(jax.tree.map(mended, queries), order, True)
+    jet = precise_jet(model, jax.tree.map(mended, queries), order, True)
     return tuple(undefined_where(~is_good, term) for term in jet)
 
 

@@ -2,15 +2,16 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from rbfjax._models.dense import Dense
-from rbfjax._models.local.patches import in_place_of, replaced_by
+from rbfjax._inputs.labels import Columns, Labels, columns_of, in_order, is_plain, require_same_rows
+from rbfjax._models.grids.spline import Spline
 from rbfjax._models.model import Model
-from rbfjax._numerics.labels import Columns, are_plain, columns_of, in_order, require_same_rows
+from rbfjax._models.sums.dense import Dense
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,7 +28,7 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if are_plain((*args, *kwargs.values()) if kwargs else args):
+        if all(map(is_plain, (*args, *kwargs.values()))):
             return function(*args, **kwargs)
         given: dict[str, Any] = dict(zip(names, args, strict=False)) | kwargs
         require_same_rows({name: given.get(name) for name in _BY_ROW + _FOLDS})
@@ -44,15 +45,15 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call
 
 
-def with_columns(model: Result, columns: Columns | None) -> Result:
-    """The model, remembering these names for the coordinates of its points."""
+def with_columns(tree: Result, columns: Columns | None) -> Result:
+    """With each model in it remembering these names for its coordinates, or else none."""
 
-    def is_sum(part: object) -> bool:
-        return isinstance(part, Dense)
+    def has_names(part: object) -> bool:
+        return isinstance(part, Dense | Spline)
 
-    if columns is None:
-        return model
-    named = jax.tree.map(lambda p: p._labelled(columns) if is_sum(p) else p, model, is_leaf=is_sum)
-    if dense := replaced_by(model):
-        in_place_of(dense._labelled(columns), named)
-    return named
+    labels = None if columns is None else Labels(columns)
+    return jax.tree.map(
+        lambda part: replace(part, columns=labels) if has_names(part) else part,
+        tree,
+        is_leaf=has_names,
+    )

@@ -1,8 +1,8 @@
 """What every model is, and how one is called."""
 
 from copy import deepcopy
-from functools import partial
-from typing import TYPE_CHECKING, Self
+from functools import singledispatch
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.columns import from_columns
+from rbfjax._core.arrays.jets import Jet
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.sharding import Layout
+from rbfjax._inputs.labels import Columns
 from rbfjax._models.autodiff import differentiable_jet
-from rbfjax._models.far_field import guard_far_field
-from rbfjax._models.narrowing import is_too_wide, narrowed
-from rbfjax._models.pickling import restore, restore_state, take_apart
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.batches import at_any_count
-from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.jets import Jet
-from rbfjax._numerics.labels import Columns, in_order
-from rbfjax._numerics.points import EitherArray, Points
-from rbfjax._numerics.sharding import Layout, layout_of
-
-if TYPE_CHECKING:
-    from rbfjax._models.dense import Dense
+from rbfjax._models.digits import Digits
+from rbfjax._models.pickling import restore, take_apart
 
 
 class Model:
@@ -35,6 +30,8 @@ class Model:
 
     columns: Columns | None = None
     """The names of a point's coordinates, if the table that was fitted had any."""
+
+    digits: Digits | None = None
 
     @property
     def dimension(self) -> int:
@@ -52,7 +49,7 @@ class Model:
         raise NotImplementedError
 
     @property
-    def _global_sum(self) -> "Dense | None":
+    def _global_sum(self) -> Any:
         """The sum of kernels that gives the values far from the data, if there is one."""
         return None
 
@@ -64,21 +61,36 @@ class Model:
         """
         raise NotImplementedError
 
-    def _derivative(self, points: EitherArray, order: int) -> Array:
-        """One derivative at checked points (..., d). A model that lives on disk replaces this."""
-        precision = jax.dtypes.canonicalize_dtype(np.finfo(self.dtype).dtype)
-        run = partial(_compiled_derivative, order=order, layout=layout_of(points))
-        return at_any_count(run, self, Points.split(points, precision))
+    @property
+    def _cancels(self) -> bool | Array:
+        """Whether a float32 model must be summed in float64."""
+        if self.digits is None:
+            return False
+        return True if self.digits.cancels is None else self.digits.cancels > 0
 
-    def _placed(self) -> Self:
-        """This model, rebuilt with NumPy leaves, on the device in the precision that JAX is in."""
-        return jax.tree.map(jnp.asarray, self)
+    def _in_float32(self, is_far: bool | None = None) -> Self:
+        """This model in float32, with any digits that it needs. NumPy leaves stay NumPy's.
+
+        `is_far` says whether its points need a residue; by default they are looked at.
+        """
+        return cast(self, FLOAT32)
+
+    def _in_float64(self) -> Self:
+        """The inverse of `_in_float32`, for use within `in_float64`."""
+        return cast(self, FLOAT64)
+
+    def _jet_in_float64(self, queries: Points, order: int, reversible: bool) -> Jet:
+        return self._in_float64()._jet(self._widened(queries, order), order, reversible)
+
+    def _widened(self, queries: Points, order: int) -> Points:
+        """Float32 queries in float64, where one that is a centre, rounded, is that centre again.
+
+        A hair away from it, a derivative that the kernel lacks there would be far from its limit.
+        """
+        return cast(queries, FLOAT64)
 
     def __reduce__(self) -> tuple[object, tuple[object, ...]]:
         return restore, (take_apart(self),)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        restore_state(self, state)
 
     def __copy__(self) -> Self:
         return jax.tree.map(lambda leaf: leaf, self)
@@ -100,7 +112,7 @@ def evaluate(model: Model, points: ArrayLike) -> Array:
     >>> print(f"{rbfjax.evaluate(model, [0.5]):.2f}")
     1.00
     """
-    return _derivative(model, points, 0)
+    return derivative(model, points, 0)
 
 
 def gradient(model: Model, points: ArrayLike) -> Array:
@@ -111,7 +123,7 @@ def gradient(model: Model, points: ArrayLike) -> Array:
     >>> print("{:.3f} {:.3f}".format(*rbfjax.gradient(plane, [0.2, 0.2])))
     2.000 3.000
     """
-    return _derivative(model, points, 1)
+    return derivative(model, points, 1)
 
 
 def hessian(model: Model, points: ArrayLike) -> Array:
@@ -122,32 +134,18 @@ def hessian(model: Model, points: ArrayLike) -> Array:
     >>> print(rbfjax.hessian(bump, [0.0]))
     [[-2.]]
     """
-    return _derivative(model, points, 2)
+    return derivative(model, points, 2)
 
 
-def _derivative(model: Model, points: EitherArray, order: int) -> Array:
-    if not isinstance(model, Model):
-        raise ValueError(f"model must come from rbfjax, not be a {type(model).__name__}")
-    queries = as_queries(points, model.dimension, model.columns)
-    if is_too_wide(model):
-        model = narrowed(model)
-    return guard_far_field(model, queries, model._derivative(queries, order))
-
-
-def as_queries(points: EitherArray, dimension: int, columns: Columns | None = None) -> EitherArray:
-    """Points as (..., d), where in one dimension the last axis may have been left out."""
-    array = as_array("points", in_order("points", points, columns), keep_device=True)
-    if dimension == 1 and array.shape[-1:] != (1,):
-        array = array[..., None]
-    if array.shape[-1:] != (dimension,):
-        raise ValueError(
-            f"points must have shape (..., {dimension}) for this model, not {array.shape}"
-        )
-    return array
+@singledispatch
+def derivative(model: Model, points: ArrayLike, order: int) -> Array:
+    """One derivative at the user's points. The layers above say how each kind of model is run."""
+    raise ValueError(f"model must come from rbfjax, not be a {type(model).__name__}")
 
 
 @tuned_jit("order", "layout")
-def _compiled_derivative(model: Model, queries: Points, order: int, layout: Layout | None) -> Array:
+def compiled_derivative(model: Model, queries: Points, order: int, layout: Layout | None) -> Array:
+    """The way to call any model, under any transformation."""
     batch = queries.rounded.shape[:-1]
     if 0 in batch:
         return jnp.zeros(batch + model.output_shape + (model.dimension,) * order, model.dtype)

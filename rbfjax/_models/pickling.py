@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rbfjax._models.narrowing import in_float32, is_too_wide, warn_if_spoilt
-from rbfjax._numerics.arrays import has_x64
+from rbfjax._core.arrays.precision import is_too_wide
 
 
 class Parts(NamedTuple):
@@ -22,7 +21,7 @@ class Parts(NamedTuple):
 
 def take_apart(model: Any) -> Parts:
     def part(value: Any) -> Any:
-        if hasattr(value, "_placed") and hasattr(value, "_jet"):
+        if hasattr(value, "_jet"):
             return take_apart(value)
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value)
 
@@ -31,17 +30,17 @@ def take_apart(model: Any) -> Parts:
 
 def restore(parts: Parts) -> Any:
     model = _put_together(parts)
-    if _is_single(model) and is_too_wide(model):
-        return in_float32(model)
+    return reopened(model) if _is_single(model) else _placed(model)
+
+
+def reopened(model: Any) -> Any:
+    """A stored model, whose leaves are NumPy's, on the device in a precision that JAX is in."""
+    return _placed(model._in_float32() if is_too_wide(model.dtype) else model)
+
+
+def _placed(tree: Any) -> Any:
     with jax.core.eval_context():
-        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, model)
-
-
-def restore_state(model: Any, state: dict[str, Any]) -> None:
-    """For pickles from the first release, whose arrays JAX may have rounded already."""
-    model.__dict__.update(state)
-    if not has_x64() and _is_single(model):
-        warn_if_spoilt(model, "this model may have been pickled in float64")
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
 def _put_together(parts: Any) -> Any:
@@ -51,7 +50,6 @@ def _put_together(parts: Any) -> Any:
 
 
 def _is_single(model: Any) -> bool:
-    """Whether this is one model that succeeded: no batch of them, nor a tree of other things."""
-    if not all(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(model)):
-        return False
-    return np.ndim(getattr(model, "code", 0)) == 0 and np.isfinite(getattr(model, "code", 0))
+    """Whether this is one model: no batch of them, nor a tree of other things."""
+    is_numeric = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model))
+    return is_numeric and np.ndim(getattr(model, "code", 0)) == 0

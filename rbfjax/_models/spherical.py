@@ -3,18 +3,19 @@
 Straight distances through the ball keep every kernel definite, which great-circle ones do not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rbfjax._core.arrays.jets import Jet, jet_by_autodiff
+from rbfjax._core.arrays.library import HIGHEST, library_for
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.undefined import undefined_where
 from rbfjax._models.model import Model
 from rbfjax._models.wrapper import Wrapper
-from rbfjax._numerics.jets import Jet, jet_by_autodiff
-from rbfjax._numerics.points import HIGHEST, Points
-from rbfjax._numerics.undefined import undefined_where
 
 
 @jax.tree_util.register_dataclass
@@ -53,13 +54,16 @@ class Spherical(Wrapper):
             jet.append(bend + contract("nci,niab->ncab", inner[1], place[2]))
         return tuple(undefined_where(is_beyond, term) for term in jet)
 
-    def _placed(self) -> Self:
-        return replace(self, inner=self.inner._placed())
+    def _in_float32(self, is_far: bool | None = None) -> Self:
+        return type(self)(self.inner._in_float32(is_far))
+
+    def _in_float64(self) -> Self:
+        return type(self)(self.inner._in_float64())
 
 
 def on_sphere(degrees: Any) -> Any:
     """Unit vectors (n, 3), exactly equal for every way to write a pole or the date line."""
-    numpy: Any = np if isinstance(degrees, np.ndarray) else jnp
+    numpy = library_for(degrees)
     longitude, latitude = degrees[:, 0], degrees[:, 1]
     longitude = numpy.radians(longitude - 360 * numpy.floor(longitude / 360 + 0.5))
     from_pole = 90 - numpy.where(latitude < 0, -latitude, latitude)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._numerics.points import is_traced
+from rbfjax._core.programs.tracing import is_traced
 
 
 class Status(IntEnum):
@@ -39,8 +39,7 @@ class Status(IntEnum):
 _MESSAGES = {
     Status.APPROXIMATE: (
         "the local fit may stray from the global one by over 3% of the values' range in the gaps "
-        "between crowds of points; add smoothing if the values are noisy, or use method='dense' "
-        "in float64"
+        "between clusters of points; add smoothing if the values are noisy, or use method='dense'"
     ),
     Status.OK: "the fit succeeded",
     Status.DEGENERATE: (
@@ -53,7 +52,7 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "the solve lost its accuracy because the system is ill-conditioned, so the model misses "
-        "its data; raise epsilon, add smoothing, choose a rougher kernel or use float64"
+        "its data; raise epsilon, add smoothing or choose a rougher kernel"
     ),
     Status.REPEATED: (
         "x holds repeated points with conflicting values, which cannot be merged while x is "
@@ -65,7 +64,7 @@ _MESSAGES = {
     ),
     Status.UNCONVERGED: (
         "the iterative solve did not converge because the system is ill-conditioned, so the model "
-        "misses its data; raise epsilon, add smoothing, choose a rougher kernel or use float64"
+        "misses its data; raise epsilon, add smoothing or choose a rougher kernel"
     ),
     Status.UNDETERMINED: (
         "the conditions leave the solution undetermined: a constant or another polynomial could be "

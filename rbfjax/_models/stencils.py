@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_array
 from rbfjax._models.status import Status, read_status
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import is_traced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

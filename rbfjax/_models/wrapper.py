@@ -24,6 +24,11 @@ class Wrapper(Model):
     def dtype(self) -> np.dtype:
         return self.inner.dtype
 
+    @property
+    def _cancels(self) -> bool:
+        """Its parts cancel against each other, however tame each one is."""
+        return self.inner.digits is not None
+
     kernel = _of_inner("kernel")
     epsilon = _of_inner("epsilon")
     degree = _of_inner("degree")

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._kernels.radial import find_kernel
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.points import Points, metric_of, stretch
+from rbfjax._core.arrays.points import Points, metric_of, stretch
+from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.linear import LINEAR
 from rbfjax._training.loop import choose
@@ -62,10 +62,10 @@ class Annealing:
             # The unit exceeds the spread only if the start is worse than a flat model.
             is_poor = (frame.unit > frame.spread) | (size > _MOST_WEIGHT)
             parameters = choose(is_poor, flat, parameters)
-        crowding = (samples.size / len(anchor.centers)) ** (1 / anchor.dimension)
+        clustering = (samples.size / len(anchor.centers)) ** (1 / anchor.dimension)
         narrowest = jnp.full_like(anchor.epsilon, jnp.inf)
         if find_kernel(anchor.kernel).reach is not None:
-            narrowest = jnp.maximum(_narrowed(frame, crowding), 0)
+            narrowest = jnp.maximum(_narrowed(frame, clustering), 0)
         return cls(frame, parameters, _adam().init(parameters), steps, narrowest, loss)
 
     def step(self, batch: Samples) -> tuple[Self, Array]:

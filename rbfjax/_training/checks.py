@@ -8,14 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbfjax._models.dense import Dense
-from rbfjax._models.local.patches import replaced_by
+from rbfjax._models.sums.dense import Dense
 
 PARTS = ("centers", "epsilon", "weights", "polynomial")
 
 
 def check_model(model: object) -> Dense:
-    model = replaced_by(model) or model
     if not isinstance(model, Dense):
         raise ValueError(
             f"a {type(model).__name__} cannot be trained; start from rbfjax.from_weights, "

@@ -7,9 +7,10 @@ import jax
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import Points
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._models.labelled import with_columns
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.checks import PARTS, check_model, check_trainable
 from rbfjax._training.frame import Frame, Parameters, model_of, survey
 from rbfjax._training.optax_calls import looks_ahead, offsets_for, update
@@ -52,7 +53,7 @@ class Descent:
 
     @property
     def model(self) -> Dense:
-        return model_of(self.frame, self.parameters)
+        return with_columns(model_of(self.frame, self.parameters), self.frame.anchor.columns)
 
     def step(self, batch: Samples) -> tuple[Self, Array]:
         import optax
@@ -131,7 +132,7 @@ def train_state(
     frame, parameters = survey(
         model, gather(model, x, y, None, loss), check_trainable(model, trainable)
     )
-    return Descent.start(frame, parameters, optimizer, loss)
+    return Descent.start(with_columns(frame, model.columns), parameters, optimizer, loss)
 
 
 def train_step(
@@ -154,7 +155,8 @@ def train_step(
     if isinstance(x, jax.Array) and x.shape == batch.points.rounded.shape:
         # The checks read x on the host; the step should find it on the devices that hold it.
         batch = batch._replace(points=Points.split(x, batch.points.rounded.dtype))
-    return _step(state, batch)
+    stepped, loss = _step(state, batch)
+    return replace(stepped, frame=state.frame), loss
 
 
 @tuned_jit()

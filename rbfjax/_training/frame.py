@@ -4,18 +4,21 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._fitting.spacing import typical_spacing
-from rbfjax._kernels.pairs import kernel_matrix
-from rbfjax._kernels.polynomial import monomials, substitute
-from rbfjax._kernels.radial import find_kernel
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.columns import from_columns, to_columns
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import Points, is_traced, matmul, metric_of, stretch
+from rbfjax._core.arrays.columns import from_columns, to_columns
+from rbfjax._core.arrays.library import matmul
+from rbfjax._core.arrays.points import Points, metric_of, stretch
+from rbfjax._core.kernels.pairs import kernel_matrix
+from rbfjax._core.kernels.polynomial import monomials, substitute
+from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.layout.spacing import typical_spacing
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.samples import Samples, mean_square
 
 # An entry for each trainable part. Centres are moves from the start, in strides; epsilon is the
@@ -148,8 +151,8 @@ def _survey(
         # A wide basis function must move further to make the same change.
         stride = jnp.maximum(spacing, 2 * jnp.minimum(1 / (reach * model.epsilon.mean()), across))
 
-    # The status of the fit that the model came from says nothing of the trained one.
-    model = replace(model, code=jnp.zeros_like(model.code))
+    # The status and the low digits of the fit that it came from say nothing of the trained model.
+    model = replace(model, code=jnp.zeros_like(model.code), digits=None)
     if recentre:
         shift = stretch(middle - _origin(model), metric_of(model.scale))
         tail = substitute(model.tail, jnp.eye(model.dimension, dtype=shift.dtype), shift)
@@ -208,3 +211,10 @@ def _moved(model: Dense, moves: Array) -> tuple[Array, Array | None]:
     # The compiler must not cancel this sum against the difference that finds its rounding error.
     centers = lax.optimization_barrier(model.centers + moves)
     return centers, moves - (centers - model.centers)
+
+
+def trained_from(start: Dense, trained: Dense, trainable: tuple[str, ...]) -> Dense:
+    """A tree like the start, whose low digits still hold if only the polynomial has moved."""
+    is_kept = trainable == ("polynomial",)
+    digits = start.digits if is_kept else jax.tree.map(jnp.zeros_like, start.digits)
+    return replace(trained, columns=start.columns, digits=digits)

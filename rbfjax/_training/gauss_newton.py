@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.points import matmul
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import matmul
 from rbfjax._training.frame import Frame, Parameters, basis_functions
 from rbfjax._training.linear import (
     count_unknowns,

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from rbfjax._fitting.least_squares import reduce_rows
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import Points, matmul
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import matmul
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._solve.least_squares import reduce_rows
 from rbfjax._training.frame import Frame, Parameters, basis_functions, tail_values
 from rbfjax._training.samples import Samples
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._host.progress import is_watched, progress_bar, reached
-from rbfjax._numerics.compile import tuned_jit
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.samples import Loss, Samples, draw, measure
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jax import Array
 
-from rbfjax._numerics.compile import tuned_jit
+from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._training.annealing import Annealing
 from rbfjax._training.descent import Descent
 from rbfjax._training.frame import Frame, Parameters

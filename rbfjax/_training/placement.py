@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._numerics.arrays import as_points, require_finite
-from rbfjax._numerics.hammersley import hammersley
-from rbfjax._numerics.options import check_choice
-from rbfjax._numerics.points import is_traced
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_points, require_finite
+from rbfjax._inputs.options import check_choice
 from rbfjax._training.checks import check_count, check_key
+from rbfjax._training.hammersley import hammersley
 
 # K-means needs only so many points a centre, and so many rounds, to be as good a start as any.
 _POINTS_A_CLUSTER, _ROUNDS = 64, 20

@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._fitting.problem import pose
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import in_precision
+from rbfjax._core.programs.sharding import layout_of
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_array, as_points, name_rows, require_finite
+from rbfjax._inputs.labels import in_order, require_same_rows
+from rbfjax._inputs.problem import pose
 from rbfjax._models.autodiff import differentiable_jet
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.arrays import as_array, as_points, in_precision, name_rows, require_finite
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.labels import in_order, require_same_rows
-from rbfjax._numerics.points import EitherArray, Points, is_traced
-from rbfjax._numerics.sharding import layout_of
+from rbfjax._models.sums.dense import Dense
 
 # A user's loss: (model, x, y) to one number, or to an array with a row a sample.
 Loss = Callable[[Dense, Array, Array], ArrayLike]

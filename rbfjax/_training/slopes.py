@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import rate_of, squares_and_moments
-from rbfjax._kernels.radial import find_kernel
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.blocks import CPU_BLOCK, with_budget
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.points import Points, matmul, metric_of
-from rbfjax._numerics.rows import into_blocks
-from rbfjax._numerics.sharding import layout_of, on_each_shard
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import matmul
+from rbfjax._core.arrays.points import Points, metric_of
+from rbfjax._core.arrays.rows import into_blocks
+from rbfjax._core.kernels.pairs import rate_of, squares_and_moments
+from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._core.programs.blocks import CPU_BLOCK, with_budget
+from rbfjax._core.programs.sharding import layout_of, on_each_shard
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.frame import Frame, Parameters, tail_values
 from rbfjax._training.samples import Loss, Samples, mean_square, measure
 

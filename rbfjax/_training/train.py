@@ -11,14 +11,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from numpy.typing import ArrayLike
 
+from rbfjax._core.programs.sharding import layout_of
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._host.warnings import warn
-from rbfjax._models.dense import Dense
+from rbfjax._inputs.labels import columns_of
 from rbfjax._models.labelled import with_columns
-from rbfjax._numerics.labels import columns_of
-from rbfjax._numerics.points import is_traced
-from rbfjax._numerics.sharding import layout_of
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.checks import PARTS, check_count, check_key, check_model, check_trainable
-from rbfjax._training.frame import is_far, model_of, survey
+from rbfjax._training.frame import is_far, model_of, survey, trained_from
 from rbfjax._training.loop import Ending, Outcome, Plan
 from rbfjax._training.optimizers import Method, choose_method
 from rbfjax._training.samples import Loss, Samples, gather, in_spatial_order
@@ -86,7 +86,7 @@ def train(
             "train compiles its own loop and cannot run inside jit, grad or vmap; "
             "use rbfjax.train_state and rbfjax.train_step there"
         )
-    if model.columns is None:
+    if model.columns is None and columns_of(x):
         model = with_columns(model, columns_of(x))
     parts = check_trainable(model, trainable)
     steps = None if steps is None else check_count("steps", steps, least=0)
@@ -105,7 +105,7 @@ def train(
         return model, jnp.zeros(0, model.centers.dtype)
 
     if {"centers", "epsilon"} <= set(parts) and model.epsilon.ndim == 0 and len(model.centers) > 1:
-        # Centres that crowd where the detail is need narrower kernels there.
+        # Centres that cluster where the detail is need narrower kernels there.
         model = replace(model, epsilon=jnp.full(len(model.centers), model.epsilon))
 
     mesh = _find_mesh(x)
@@ -132,7 +132,7 @@ def train(
         outcome = method.run(frame, start, plan, progress)
         history = _report(outcome, count, fill=steps is not None)
         if outcome.parameters is not None:
-            model = model_of(frame, outcome.parameters)
+            model = trained_from(model, model_of(frame, outcome.parameters), parts)
     if mesh is not None:
         # Off our own mesh, the model works with the user's.
         model = jax.tree.map(jnp.asarray, jax.device_get(model))

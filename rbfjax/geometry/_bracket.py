@@ -6,7 +6,7 @@ bisection.
 
 from typing import NamedTuple
 
-from rbfjax._numerics.points import EitherArray, library_for
+from rbfjax._core.arrays.library import EitherArray, library_for
 
 
 class Sample(NamedTuple):

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_array, require_finite
 from rbfjax._models.model import Model
-from rbfjax._numerics.arrays import as_array, require_finite
-from rbfjax._numerics.points import EitherArray, is_traced
 
 Field: TypeAlias = Callable[[Any], Any]
 

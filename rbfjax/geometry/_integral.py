@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from rbfjax._numerics.compile import usual_promotion
-from rbfjax._numerics.points import Points
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.compile import usual_promotion
 from rbfjax.geometry._field import Field, checked_height, require_function
 from rbfjax.geometry._region import box_for, counts_for, sides_of
 from rbfjax.geometry._tracing import (

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._host.extras import require
 from rbfjax._host.progress import part, tracked
 from rbfjax._host.warnings import warn
 from rbfjax._models.status import Status
-from rbfjax._numerics.points import is_traced
 from rbfjax.geometry._field import Field, checked_height, loses_digits, require_function
 from rbfjax.geometry._lattice import Lattice, distinct
 from rbfjax.geometry._levels import Levels, Listed

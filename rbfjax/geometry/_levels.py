@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rbfjax._numerics.points import EitherArray
+from rbfjax._core.arrays.library import EitherArray
 
 
 class Listed(NamedTuple):

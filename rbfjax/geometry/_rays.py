@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.compile import usual_promotion
+from rbfjax._inputs.arrays import as_array
 from rbfjax._models.model import Model
 from rbfjax._models.status import Status
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.compile import usual_promotion
-from rbfjax._numerics.points import EitherArray, Points, library_for
 from rbfjax.geometry._field import (
     Field,
     checked_height,

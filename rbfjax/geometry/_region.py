@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._inputs.arrays import as_array
 from rbfjax._models.model import Model, model_bounds
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
 from rbfjax.geometry._field import Field, visible
 
 # The cells of a whole box, by default.

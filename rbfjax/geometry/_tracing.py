@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbfjax._core.arrays.columns import from_columns
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.points import Points
+from rbfjax._eager.calls.far import guard_far_field
 from rbfjax._models.autodiff import differentiable_jet
-from rbfjax._models.far_field import guard_far_field
 from rbfjax._models.model import Model, model_bounds
-from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.points import EitherArray, Points
 from rbfjax.geometry._field import Field, is_coarse, visible
 
 

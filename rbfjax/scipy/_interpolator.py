@@ -1,5 +1,6 @@
 """`scipy.interpolate.RBFInterpolator`. Its messages are kept, since ported code may match them."""
 
+from dataclasses import replace
 from types import GenericAlias
 from typing import Self
 
@@ -9,23 +10,29 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.columns import from_columns
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import cast, in_precision
+from rbfjax._core.kernels.polynomial import count_terms, exponents
+from rbfjax._core.kernels.radial import KERNELS
+from rbfjax._core.programs.float64 import has_float64, in_float64, inner_dtype
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.running.placing import on_host
+from rbfjax._fitting.precision import precisely
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.polynomial import count_terms, exponents
-from rbfjax._kernels.radial import KERNELS
-from rbfjax._numerics.arrays import in_precision
-from rbfjax._numerics.columns import from_columns
-from rbfjax._numerics.points import EitherArray, is_traced
-from rbfjax.scipy._lenient import (
+from rbfjax._solve.setting import Setting
+from rbfjax.scipy._neighbors import interpolate_nearby
+from rbfjax.scipy._solving import (
     as_double,
     fit_whole,
     like_input,
     problem_of,
     require_dense_room,
     setting_of,
-    way_for,
+    way_for_smoothing,
     widest_dtype,
 )
-from rbfjax.scipy._neighbors import interpolate_nearby
 
 _SHAPELESS = ("linear", "thin_plate_spline", "cubic", "quintic")
 _KERNELS = (*_SHAPELESS, "multiquadric", "inverse_multiquadric", "inverse_quadratic", "gaussian")
@@ -85,12 +92,13 @@ class RBFInterpolator:
                 f"{self._degree} and the number of dimensions is {dimension}."
             )
         require_dense_room(used, "pass a small neighbors=, or use rbfjax.fit, which fits locally")
-        self._way = way_for(self.smoothing)
+        self._way = way_for_smoothing(self.smoothing)
         problem = problem_of(self.y, self._values, self.smoothing, self.kernel, self._degree)
-        self._setting = setting_of(problem, self.epsilon)
+        # It keeps the digits of map coordinates, which jit would take from `y`.
+        self._setting = setting_of(problem, self.epsilon, problem.dtype)
         self._model = self._tree = None
         if used == count:
-            self._model = fit_whole(problem, self.epsilon)
+            self._model = precisely(fit_whole, problem, self.epsilon)
         elif not is_traced(self.y):
             from scipy.spatial import KDTree
 
@@ -104,14 +112,23 @@ class RBFInterpolator:
             raise ValueError(f"Expected the second axis of `x` to have length {dimension}.")
         if self._model is not None:
             return like_input(self._model(points), x)
-        values = in_precision(self._values, widest_dtype())
         if not len(points):
-            return like_input(values[:0], x)
-        assert self.neighbors is not None
-        columns = interpolate_nearby(
-            self._setting, values, self._tree, self.neighbors, self._way, points
-        )
-        return like_input(from_columns(columns, self.d_shape, jnp.iscomplexobj(values)), x)
+            return like_input(in_precision(self._values[:0], widest_dtype()), x)
+
+        dtype = widest_dtype()
+
+        def nearby(setting: Setting, values: EitherArray, points: EitherArray) -> EitherArray:
+            assert self.neighbors is not None
+            setting, values = cast((setting, values), inner_dtype(dtype))
+            if not is_traced(self.y) and has_float64():
+                setting = replace(setting, points=Points(np.asarray(self.y, float)))
+            found = interpolate_nearby(
+                setting, values, self._tree, self.neighbors, self._way, points
+            )
+            return found.astype(dtype)
+
+        columns = in_float64(nearby, *on_host((self._setting, self._values)), points)
+        return like_input(from_columns(columns, self.d_shape, jnp.iscomplexobj(self._values)), x)
 
     @property
     def d(self) -> np.ndarray | Array:

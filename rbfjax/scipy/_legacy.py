@@ -11,16 +11,22 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._choosing.widths import box_width
-from rbfjax._fitting.exact import tolerance
-from rbfjax._kernels.radial import KERNELS
-from rbfjax._kernels.system import factorize
-from rbfjax._models.dense import Dense
+from rbfjax._core.arrays.columns import from_columns, to_columns
+from rbfjax._core.arrays.library import EitherArray, library_for, matmul
+from rbfjax._core.arrays.precision import in_precision
+from rbfjax._core.kernels.radial import KERNELS
+from rbfjax._core.programs.blocks import CPU_BLOCK, map_blocks
+from rbfjax._core.programs.float64 import in_float64
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._core.systems.bordered import factorized
+from rbfjax._eager.running.placing import on_host
+from rbfjax._fitting.weights import from_weights
+from rbfjax._inputs.problem import Problem
 from rbfjax._models.status import Status
-from rbfjax._numerics.arrays import in_precision
-from rbfjax._numerics.blocks import CPU_BLOCK, map_blocks
-from rbfjax._numerics.columns import from_columns, to_columns
-from rbfjax._numerics.points import EitherArray, is_traced, library_for, matmul, place
-from rbfjax.scipy._lenient import (
+from rbfjax._models.sums.dense import Dense
+from rbfjax._solve.setting import tolerance
+from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
+from rbfjax.scipy._solving import (
     SINGULAR,
     as_double,
     checked,
@@ -30,7 +36,6 @@ from rbfjax.scipy._lenient import (
     require_dense_room,
     widest_dtype,
 )
-from rbfjax.scipy._norms import EUCLIDEAN, distances, distances_within
 
 # Each function is one of our kernels times a sign.
 _FUNCTIONS = {
@@ -137,21 +142,16 @@ class Rbf:
         name, sign, epsilon = self._kernel()
         smoothing = -sign * as_double("smooth", self.smooth)
         problem = problem_of(self.xi.T, self.di, smoothing, name, degree=-1)
-        return sign * like_input(fit_whole(problem, epsilon).weights)
+
+        def nodes(problem: Problem, epsilon: EitherArray) -> EitherArray:
+            weights = sign * on_host(fit_whole(problem, epsilon).weights)
+            return in_precision(weights, problem.dtype) if is_traced(weights) else weights
+
+        return in_float64(nodes, problem, epsilon)
 
     def _model(self) -> Dense:
-        (name, sign, epsilon), dtype = self._kernel(), widest_dtype()
-        centers, weights = place(self.xi.T, dtype), in_precision(sign * self.nodes, dtype)
-        model = Dense(
-            centers=centers.rounded,
-            residue=centers.residue,
-            weights=weights,
-            epsilon=epsilon.astype(dtype),
-            tail=weights[:0],
-            code=jnp.zeros((), dtype),
-            kernel=name,
-        )
-        return jax.device_put(model)
+        name, sign, epsilon = self._kernel()
+        return from_weights(self.xi.T, sign * self.nodes, name, abs(epsilon))
 
     def _sum(self, points: EitherArray) -> Array:
         nodes = in_precision(self.nodes, widest_dtype())
@@ -194,7 +194,7 @@ def _count_arguments(function: Callable[..., Array]) -> int:
 
 @jax.jit
 def _solve_matrix(matrix: Array, values: Array) -> tuple[Array, Array]:
-    system, columns = factorize(matrix, matrix[:, :0], "lu"), to_columns(values)
+    system, columns = factorized(matrix, matrix[:, :0], "lu"), to_columns(values)
     weights, coefficients = system.solve(columns)
     is_accurate = abs(system.misfit(columns, weights, coefficients)) <= tolerance(columns, -1)[None]
     code = jnp.where(is_accurate.all(), Status.OK.value, Status.INACCURATE.value)

@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._fitting.exact import Setting
-from rbfjax._fitting.repeats import label_rows
-from rbfjax._kernels.nearest import nearest_by_measuring
-from rbfjax._kernels.system import Way
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.rows import count_rows
+from rbfjax._core.kernels.nearest import nearest_by_measuring
+from rbfjax._core.programs.blocks import ACCELERATOR_BLOCK, CPU_BLOCK, map_solves
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._core.systems.bordered import Way
+from rbfjax._eager.layout.neighbours import workers_for
+from rbfjax._eager.layout.repeats import label_rows
+from rbfjax._eager.running.batches import Result, compiled_in_batches
 from rbfjax._models.autodiff import differentiable_jet
-from rbfjax._models.dense import Dense
-from rbfjax._numerics.batches import Result, compiled_in_batches, map_solves
-from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
-from rbfjax._numerics.neighbours import workers_for
-from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
-from rbfjax._numerics.rows import count_rows
-from rbfjax.scipy._lenient import checked, solve
+from rbfjax._models.sums.dense import Dense
+from rbfjax._solve.setting import Setting
+from rbfjax.scipy._solving import checked, solve
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

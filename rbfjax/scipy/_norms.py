@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._kernels.elementary import reciprocal, root
-from rbfjax._numerics.points import EitherArray, is_traced
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.kernels.elementary import reciprocal, root
+from rbfjax._core.programs.tracing import is_traced
 
 Norm = Callable[[Array, Array], Array]
 

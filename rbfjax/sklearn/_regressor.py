@@ -11,12 +11,12 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from rbfjax._core.kernels.radial import KernelLike
 from rbfjax._fit import fit
-from rbfjax._fitting.solver import factorize
+from rbfjax._fitting.solvers.factorize import factorize
 from rbfjax._host.progress import progress_bar
-from rbfjax._kernels.radial import KernelLike
-from rbfjax._models.local.patches import Local
-from rbfjax._numerics.arrays import rows_where
+from rbfjax._inputs.arrays import rows_where
+from rbfjax._models.local.model import Local
 from rbfjax.sklearn._weights import check_weights, choose_weighted, fit_weighted, pooled
 
 

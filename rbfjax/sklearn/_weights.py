@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbfjax._choosing.search import settle
+from rbfjax._choosing.search import with_choices
+from rbfjax._eager.layout.repeats import label_rows
 from rbfjax._fit import fit
-from rbfjax._fitting.repeats import label_rows
+from rbfjax._inputs.arrays import as_array, name_rows, require_finite
+from rbfjax._inputs.options import automatic, check_smoothing
+from rbfjax._inputs.request import requested
 from rbfjax._models.model import Model
-from rbfjax._numerics.arrays import as_array, name_rows, require_finite
-from rbfjax._numerics.options import automatic, check_smoothing
 
 # Smoothing that rounding hides, but whose ratios between rows still weigh their errors.
 _VANISHING = 1e-100
@@ -39,8 +40,8 @@ def choose_weighted(
     given = {name: option for name, option in options.items() if name != "method"}
     if "smoothing" not in asked:
         given["smoothing"] = _smoothing_of_rows(weights, options)
-    problem, epsilon = settle(x, _masked(y, weights), weights=weights, **given)
-    return {name: epsilon if name == "epsilon" else getattr(problem, name) for name in asked}
+    chosen = with_choices(requested(x, _masked(y, weights), **given), weights)
+    return {name: getattr(chosen if name == "epsilon" else chosen.problem, name) for name in asked}
 
 
 def fit_weighted(

@@ -22,8 +22,8 @@ from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.extras import require
 from rbfjax._host.paths import PathLike, atomic_write, writable
 from rbfjax._host.progress import progress_bar, tracked
-from rbfjax._models.lattice import Grid
-from rbfjax._numerics.arrays import as_array
+from rbfjax._inputs.arrays import as_array
+from rbfjax._models.grids import Grid
 from rbfjax.terrain._ground import is_in_degrees
 from rbfjax.terrain._raster import Raster, as_raster, step
 

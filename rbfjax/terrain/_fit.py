@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.checks import checked_smoothing
 from rbfjax._fitting.grid.fit import fit_spline, placed
 from rbfjax._host.paths import PathLike
-from rbfjax._models.lattice import Spline
-from rbfjax._models.lattice.basis import POWERS
-from rbfjax._numerics.arrays import as_array
-from rbfjax._numerics.options import check_choice
-from rbfjax._numerics.points import is_traced
+from rbfjax._inputs.arrays import as_array
+from rbfjax._inputs.options import check_choice
+from rbfjax._models.grids import Spline
+from rbfjax._models.grids.basis import POWERS
 from rbfjax.terrain._ground import full_turn
 from rbfjax.terrain._longitudes import is_full_circle
 from rbfjax.terrain._origin import moved

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._eager.running.batches import with_progress
 from rbfjax._models.model import Model
-from rbfjax._numerics.batches import with_progress
 from rbfjax.terrain._formats.cells import MAX_CELLS
 from rbfjax.terrain._raster import Raster, cell_points, is_even, step
 

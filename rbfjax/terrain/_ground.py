@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import library_for
 from rbfjax._files.units import DEGREE, units_of
-from rbfjax._numerics.points import library_for
 from rbfjax.terrain._origin import unmoved
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._models.model import Model, as_queries, gradient, hessian
+from rbfjax._inputs.arrays import as_queries
+from rbfjax._models.model import Model, gradient, hessian
 from rbfjax.terrain._ground import metres_per_height, metres_per_unit
 
 Crs = str | None | EllipsisType

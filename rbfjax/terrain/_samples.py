@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbfjax._host.extras import require
-from rbfjax._numerics.hammersley import hammersley
+from rbfjax._training.hammersley import hammersley
 from rbfjax.terrain._raster import Raster, cell_points
 
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._files.codec.voids import fill_voids
-from rbfjax._kernels.polynomial import monomials
 
 _RIM = 2  # cells; enough to give the slope as well as the height
 _MOST_RIM_CELLS = 1500

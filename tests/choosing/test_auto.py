@@ -14,9 +14,9 @@ from surfaces import Q, V, X, rmse, rough, wave
 import rbfjax
 from rbfjax._choosing.line_search import line_search
 from rbfjax._choosing.places import Places
-from rbfjax._choosing.search import fit_with_care, settle
+from rbfjax._choosing.retreat import solved_with_care
 from rbfjax._choosing.survey import Survey
-from rbfjax._numerics.blas import _libraries, one_blas_thread
+from rbfjax._inputs.request import requested
 
 NOISY = V + 0.1 * np.random.default_rng(2).standard_normal(30)
 INSIDE = 0.15 + 0.7 * np.random.default_rng(4).random((30, 2))
@@ -103,9 +103,9 @@ def test_subsets_choose_about_what_the_whole_set_would(noise):
     power, tried = (y @ contrasts @ vectors) ** 2, np.geomspace(1e-5, 1e3, 100)
     deviances = [np.log(np.mean(power / (values + s))) + np.log(values + s).mean() for s in tried]
 
-    chosen = float(settle(x, y, smoothing="auto")[0].smoothing)
+    chosen = float(rbfjax.fit(x, y, smoothing="auto").smoothing)
     assert 1 / 2 < chosen / tried[np.argmin(deviances)] < 2
-    again = settle(x[::-1] * 7, y[::-1], smoothing="auto")[0].smoothing
+    again = rbfjax.fit(x[::-1] * 7, y[::-1], smoothing="auto").smoothing
     assert again == pytest.approx(49 * chosen)
 
 
@@ -132,29 +132,27 @@ def test_kernels_of_a_large_set_are_compared_by_its_leave_one_out_error(kernel, 
     inverse = contrasts @ np.linalg.solve(
         contrasts.T @ (matrix + 1e-3 * np.eye(600)) @ contrasts, contrasts.T
     )
-    survey = Survey(Places.of(settle(x, y)[0]), None, 1, np.ones(1))
+    survey = Survey(Places.of(requested(x, y).problem), None, 1, np.ones(1))
     want = np.mean((inverse @ y / inverse.diagonal()) ** 2)
     assert survey.square(kernel, degree, 2.0, 1e-3) == pytest.approx(want, rel=0.02)
 
 
 def test_a_weight_counts_as_that_many_repeats():
+    from rbfjax.sklearn import RBFRegressor
+
     weights, options = 1 + np.arange(30) % 3, {"scale": "auto", **WIDTH_AND_SMOOTHING}
-    got = settle(X, NOISY, weights=weights, **options)
-    want = settle(X.repeat(weights, 0), NOISY.repeat(weights), **options)
+    got = RBFRegressor(**options).fit(X, NOISY, weights)
+    want = rbfjax.fit(X.repeat(weights, 0), NOISY.repeat(weights), **options)
     np.testing.assert_allclose(
-        *([problem.smoothing, epsilon, *problem.scale] for problem, epsilon in (got, want))
+        [got.smoothing_, got.epsilon_, *got.scale_], [want.smoothing, want.epsilon, *want.scale]
     )
 
 
 def test_a_choice_that_the_whole_set_cannot_bear_is_taken_back():
-    problem = replace(settle(X, NOISY)[0], kernel="gaussian", degree=0)
-
-    def fit(problem, epsilon):
-        return rbfjax._fitting.methods.fit_problem(problem, epsilon, None, "dense")
-
-    assert fit(problem, 0.5).status == rbfjax.Status.INACCURATE
+    request = requested(X, NOISY, kernel="gaussian", epsilon=0.5)
+    assert solved_with_care(request).status == rbfjax.Status.INACCURATE
     for asked in ("epsilon", "smoothing"):
-        assert fit_with_care(fit, problem, np.asarray(0.5), {asked}).status == rbfjax.Status.OK
+        assert solved_with_care(replace(request, automatic={asked})).status == rbfjax.Status.OK
 
 
 def test_constant_values():
@@ -207,18 +205,3 @@ def test_swiss_rainfall_is_predicted_as_well_as_by_a_gaussian_process(data_file)
     )
     model = rbfjax.fit(given[:, :2], given[:, 2], **WIDTH_AND_SMOOTHING)
     assert rmse(model(rest[:, :2]), rest[:, 2]) < rmse(peer.predict(rest[:, :2]), rest[:, 2])
-
-
-def test_the_limit_on_blas_threads_is_lifted_by_the_last_to_leave():
-    def threads():
-        return {each["num_threads"] for each in _libraries().select(user_api="blas").info()}
-
-    with _libraries().limit(limits=2):
-        if threads() != {2}:
-            pytest.skip("this BLAS has no threads to limit")
-        first, second = one_blas_thread(), one_blas_thread()
-        first.__enter__()
-        with second:
-            first.__exit__(None, None, None)
-            assert threads() == {1}
-        assert threads() == {2}

@@ -8,7 +8,7 @@ from scipy.special import xlogy
 from surfaces import V, X, central_difference, rmse, rough, wave
 
 import rbfjax
-from rbfjax._fitting import room
+from rbfjax._eager.running import room
 
 RANDOM = np.random.default_rng(0)
 POINTS, PLACES = RANDOM.random((1500, 2)), RANDOM.random((400, 2))

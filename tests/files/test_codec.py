@@ -14,7 +14,7 @@ from rbfjax._files.codec.stream import ONE, Stream, magnitude_counts
 from rbfjax._files.codec.targets import prepare
 from rbfjax._files.codec.tile import Tile, decode, encode
 from rbfjax._files.codec.wavelet import analyse, synthesise
-from rbfjax._models.lattice import Grid
+from rbfjax._models.grids import Grid
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "tile-v1.rbt"
 

@@ -79,11 +79,7 @@ def test_old_files_give_their_old_answers_in_either_precision(path, name):
     rbfjax.save(rbfjax.load(path), path)
     np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-9)
     with jax.enable_x64(False):
-        if name == "collocation-v1":  # Its weights are ten million times its values.
-            with pytest.warns(UserWarning, match="jax_enable_x64"):
-                rbfjax.load(path)
-        else:
-            np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-4)
+        np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-5)
 
 
 def test_every_kind_of_model_can_be_saved_and_has_a_sample():

@@ -122,5 +122,5 @@ def test_std_keeps_its_blocks_small_on_accelerators(platform, float32):
 
     shapes = [jax.ShapeDtypeStruct(shape, "float32") for shape in ((4096, 2), (4096,), (10**6, 2))]
     text = jax.jit(std).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
-    sizes = [math.prod(map(int, s.split("x"))) for s in re.findall(r"<([\dx]+)xf32>", text)]
+    sizes = [math.prod(map(int, s.split("x"))) for s in re.findall(r"<([\dx]+)xf\d\d>", text)]
     assert 4096**2 < max(sizes) <= 2**26

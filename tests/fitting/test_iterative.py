@@ -9,8 +9,7 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfjax
 from rbfjax import Status
-from rbfjax._fitting import room
-from rbfjax._numerics import krylov
+from rbfjax._eager.running import room
 
 # More points than the preconditioner solves exactly, and than one tile holds.
 RANDOM = np.random.default_rng(0)
@@ -27,7 +26,7 @@ def fit(x=X, y=Y, smoothing=SMOOTHING, **options):
 def steps(monkeypatch):
     """The share of the way that the solve reports before each step."""
     shares = []
-    monkeypatch.setattr(krylov, "reached", shares.append)
+    monkeypatch.setattr("rbfjax._fitting.iterative.reached", shares.append)
     return shares
 
 

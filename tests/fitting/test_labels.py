@@ -49,7 +49,7 @@ def test_a_model_remembers_its_columns(kind, tmp_path):
     model = FITS[kind]()
     rbfjax.save(model, tmp_path / "model")
     for copy in (model, rbfjax.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        assert copy.columns == ("x", "y")
+        assert tuple(copy.columns) == ("x", "y")
         assert_allclose(copy(SWAPPED), model(QUERIES))
 
 
@@ -85,10 +85,37 @@ def test_other_libraries_tables(library):
     assert_allclose(rbfjax.fit(converted(TABLE), V)(converted(SWAPPED)), RIGHT)
 
 
-@pytest.mark.parametrize("names", [["east", "north"], ["y", "z"], ["x", "x"]])
-def test_other_names_are_refused(names):
+def test_other_names_go_by_position_with_a_warning():
+    model = rbfjax.fit(TABLE, V)
+    for asked in (ASKED.set_axis(["px", "py"], axis=1), SWAPPED.set_axis(["y", "z"], axis=1)):
+        with pytest.warns(UserWarning, match="fitted columns are 'x', 'y', so they are read in"):
+            assert_allclose(model(asked), RIGHT)
+
+
+@pytest.mark.parametrize("names", [["x", "x"], ["a", "b", "c"]])
+def test_names_that_cannot_be_placed_are_refused(names):
     with pytest.raises(ValueError, match="fitted columns are 'x', 'y'.*to_numpy"):
-        rbfjax.fit(TABLE, V)(ASKED.set_axis(names, axis=1))
+        rbfjax.fit(TABLE, V)(pd.DataFrame(np.ones((3, len(names))), columns=names))
+
+
+@pytest.mark.parametrize(
+    "index", [range(5, 35), np.delete(np.arange(36), np.s_[::6]), range(29, -1, -1)]
+)
+def test_numbered_values_go_by_position_with_a_warning(index):
+    table = TABLE.set_axis(index)
+    for fit in (lambda: rbfjax.fit(table, VALUES), lambda: rbfjax.factorize(table).fit(VALUES)):
+        with pytest.warns(UserWarning, match="rows of y .* taken by position"):
+            assert_allclose(fit()(QUERIES), RIGHT)
+
+
+def test_a_labelled_model_and_a_plain_one_are_trees_of_one_structure():
+    labelled, plain = rbfjax.fit(TABLE, V), rbfjax.fit(X, V)
+    for pair, columns in (((labelled, plain), ("x", "y")), ((plain, labelled), None)):
+        mean = jax.tree.map(lambda a, b: (a + b) / 2, *pair)
+        assert_allclose(mean(QUERIES), RIGHT)
+        assert (mean.columns and tuple(mean.columns)) == columns
+        trained = rbfjax.train(pair[0], X, V + 1, "weights", steps=1)[0]
+        assert (trained.columns and tuple(trained.columns)) == columns
 
 
 def test_options_with_an_entry_for_each_column():
@@ -110,13 +137,12 @@ def test_training_matches_columns_and_keeps_them():
     model = rbfjax.fit(TABLE, V)
     trained, losses = rbfjax.train(model, TABLE[["y", "x"]], V, "weights", steps=1)
     assert losses[0] < 1e-20
-    assert trained.columns == ("x", "y")
+    assert tuple(trained.columns) == ("x", "y")
 
 
 BACKWARDS = VALUES[::-1]
 MISMATCHES = {
     "y": lambda: rbfjax.fit(TABLE, BACKWARDS),
-    "y, relabelled": lambda: rbfjax.fit(TABLE.set_axis(range(5, 35)), y=VALUES),
     "smoothing": lambda: rbfjax.fit(TABLE, V, smoothing=abs(BACKWARDS)),
     "where": lambda: rbfjax.fit(X, VALUES, where=BACKWARDS > 1),
     "gradients": lambda: rbfjax.fit_hermite(TABLE, V, pd.DataFrame(SLOPES)[::-1]),

@@ -11,11 +11,9 @@ from scipy.interpolate import RBFInterpolator
 from surfaces import central_difference, rmse, rough, wave
 
 import rbfjax
-from rbfjax._fitting.local import patch_systems
-from rbfjax._kernels import bordered
 from rbfjax._models.local import lookup, simplex
-from rbfjax._models.local.patches import Local
-from rbfjax._numerics import blas
+from rbfjax._models.local.model import Local
+from rbfjax._solve.patches import PatchData, Shared, solve_patches
 
 COUNT = 2500
 
@@ -52,30 +50,12 @@ def fitted(name):
 LAYOUTS = ["uniform", "clusters", "hole", "tracks", "drill holes", "line"]
 
 
-@pytest.mark.parametrize(
-    ("dimension", "options"),
-    [
-        (1, {"kernel": "linear", "smoothing": 1e-9}),
-        (2, {}),
-        (2, {"kernel": "matern32", "smoothing": 1e-3, "scale": [[1, 0.2], [0, 1]]}),
-        (3, {"kernel": "cubic"}),
-    ],
-)
-def test_patches_solved_on_the_host_agree_with_compiled_ones(dimension, options, monkeypatch):
-    x, places = np.random.default_rng(dimension).random((2, COUNT, dimension))
-    on_host = rbfjax.fit(x, rough(x), **options)
-    monkeypatch.setattr(patch_systems, "_MOST_HOST_ENTRIES", 0)
-    compiled = rbfjax.fit(x, rough(x), **options)
-    assert not np.array_equal(on_host.patches.weights, compiled.patches.weights)
-    assert_allclose(on_host(places), compiled(places), atol=1e-7)
-
-
 @pytest.mark.parametrize(("dimension", "options"), [(1, {}), (2, {}), (2, {"smoothing": 1e-4})])
 def test_hidden_patches_are_left_out_and_change_nothing(dimension, options, monkeypatch):
     x, places = np.random.default_rng(3).random((2, 9000, dimension))
     x = x[np.linalg.norm(x - 0.3, axis=1) > 0.02]
     fewer = rbfjax.fit(x, rough(x), **options)
-    monkeypatch.setattr("rbfjax._fitting.local.fit.without_hidden", lambda levels, _: levels)
+    monkeypatch.setattr("rbfjax._eager.patches.local_plan.without_hidden", lambda levels, _: levels)
     whole = rbfjax.fit(x, rough(x), **options)
     assert np.count_nonzero(fewer.patches.keys[:, 0]) < np.count_nonzero(whole.patches.keys[:, 0])
     assert_array_equal(fewer(np.vstack([x, places])), whole(np.vstack([x, places])))
@@ -85,41 +65,12 @@ def test_spare_places_have_no_say_however_large_the_kernel():
     rng = np.random.default_rng(0)
     centers, is_used = 1e12 * rng.random((1, 2, 48)), np.arange(48)[None] < 30
     targets = rng.random((1, 48, 1)) * is_used[..., None]
-    data = patch_systems.PatchData(centers, targets, np.zeros((1, 48)), is_used, np.array([1]))
-    shared = patch_systems.Shared(np.array(1.0), np.array(1e12), None)
-    fits = patch_systems.fit_patches("cubic", 1, shared, data, among=1)
+    data = PatchData(centers, targets, np.zeros((1, 48)), is_used, np.array([1]))
+    shared = Shared(np.array(1.0), np.array(1e12), None)
+    fits = solve_patches("cubic", 1, *jax.device_put((shared, data)))
     model = rbfjax.from_weights(centers[0].T, fits.weights[0, 0], "cubic", 1.0, fits.tails[0, :, 0])
     assert_allclose(model(centers[0].T[:30]), targets[0, :30, 0], atol=1e-9)
     assert not fits.weights[0, 0, 30:].any() and fits.misfits < 1e-9
-
-
-@pytest.mark.parametrize("library", [np, jax.numpy])
-@pytest.mark.parametrize("size", [1, 2, 7, 8])
-def test_bordered_systems_hold_every_pair(library, size):
-    rng = np.random.default_rng(size)
-    nodes, diagonal, terms = (
-        rng.random((size, 3)),
-        rng.random((3, size + 2)),
-        rng.random((3, size, 2)),
-    )
-    pairs, right = abs(bordered.differences(library.asarray(nodes))), rng.random((3, size + 2, 2))
-    solutions, _ = bordered.solve_each(bordered.Systems(pairs, diagonal, terms, right))
-    for i, solution in enumerate(solutions):
-        kernels = abs(nodes[:, i, None] - nodes[:, i])
-        whole = np.block([[kernels, terms[i]], [terms[i].T, np.zeros((2, 2))]])
-        assert_allclose((whole + np.diag(diagonal[i])) @ solution, right[i], atol=1e-10)
-
-
-@pytest.mark.parametrize("lapack", [blas._LAPACK, None])
-def test_a_singular_system_spoils_no_other(lapack, monkeypatch):
-    monkeypatch.setattr(blas, "_LAPACK", lapack)
-    systems = np.stack([2 * np.eye(3), np.ones((3, 3))])
-    with np.errstate(all="ignore"):
-        solutions = blas.solve_or_nan(systems, np.ones((2, 3, 1)))
-        assert_array_equal(
-            [blas.solve_or_nan(each, np.ones(3)) for each in systems], solutions[..., 0]
-        )
-    assert (solutions[0] == 0.5).all() and np.isnan(solutions[1]).all()
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -287,7 +238,7 @@ def test_hash_table_finds_its_keys_and_no_others():
     keys = np.random.default_rng(0).permutation(np.indices((4, 60, 60)).reshape(3, -1).T - 30)
     slots, seed = lookup.build_table(keys[:9000], 9000)
     arrays = map(jax.numpy.asarray, (keys[:9000] * 1.0, slots * 1.0, seed * 1.0))
-    rows, found = lookup.find_rows(list(jax.numpy.asarray(keys.T)), *arrays)
+    rows, found = lookup.find_rows(list(jax.numpy.asarray(keys.T)), *arrays, np.dtype(float))
     assert_array_equal(found, np.arange(len(keys)) < 9000)
     assert_array_equal(rows[:9000], np.arange(9000))
 
@@ -318,8 +269,8 @@ def test_accelerators_get_whole_levels_at_once(float32):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         text = jax.export.export(predict, platforms=["cuda"])(*shapes).mlir_module()
     # A CPU takes 256 systems, and the 768 patches of 256 queries.
-    assert max(map(int, re.findall(r"<(\d+)x54x54xf32", text))) > 700
-    assert "300000x48xf32" in text and "callback" not in text
+    assert max(map(int, re.findall(r"<(\d+)x54x54xf64", text))) > 700
+    assert "300000x48xf64" in text and "callback" not in text
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 1e-3])

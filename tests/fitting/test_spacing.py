@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import rbfjax
-from rbfjax._fitting.spacing import spacings
+from rbfjax._eager.layout.spacing import spacings
 
 
 def crowd_among_few(seed, count, dimension):

@@ -1,4 +1,4 @@
-"""The default fit against the global one, where crowds of points lie among sparse ones."""
+"""The default fit against the global one, where clusters of points lie among sparse ones."""
 
 import os
 from functools import cache
@@ -13,7 +13,7 @@ from scipy.interpolate import RBFInterpolator
 from surfaces import wave
 
 import rbfjax
-from rbfjax._fitting.local import gaps, guide
+from rbfjax._eager.patches import gaps, reference
 
 # Set RBFJAX_SEEDS to some hundreds for a thorough run.
 SEEDS = range(int(os.environ.get("RBFJAX_SEEDS", 6)))
@@ -76,11 +76,11 @@ def global_fit():
 
 @pytest.fixture
 def too_many_for_a_global_fit(monkeypatch):
-    monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_GUIDE", 2000)
-    monkeypatch.setattr(guide, "_MOST_TO_COMPLETE", 2000)
+    monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_REFERENCE", 2000)
+    monkeypatch.setattr(reference, "_MOST_TO_COMPLETE", 2000)
 
 
-def test_a_guide_of_some_points_stands_in_for_all(too_many_for_a_global_fit):
+def test_a_reference_of_some_points_stands_in_for_all(too_many_for_a_global_fit):
     y = wave(SURVEY)
     assert strays_by(rbfjax.fit(SURVEY, y), PLACES, global_fit(), y) < 0.005
 
@@ -93,8 +93,8 @@ def test_it_says_when_it_cannot_follow_the_global_fit(too_many_for_a_global_fit)
     assert_allclose(model(SURVEY), y, atol=1e-7)
 
 
-def test_a_doubtful_guide_is_completed(monkeypatch):
-    monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_GUIDE", 2000)
+def test_a_doubtful_reference_is_completed(monkeypatch):
+    monkeypatch.setattr(gaps, "_MOST_FOR_A_WHOLE_REFERENCE", 2000)
     y = wave(SURVEY) + np.random.default_rng(0).normal(0, 0.01, len(SURVEY))
     assert strays_by(rbfjax.fit(SURVEY, y), PLACES, RBFInterpolator(SURVEY, y)(PLACES), y) < 0.03
 
@@ -112,6 +112,10 @@ def test_a_kernel_of_your_own_crosses_gaps_too(float32):
     assert strays_by(model, PLACES, global_fit(), wave(SURVEY)) < 0.005
 
 
-def test_float32_says_that_traced_smoothing_leaves_gaps_unpropped(float32):
-    with pytest.warns(UserWarning, match="enable x64, or pass those as constants"):
-        jax.eval_shape(lambda amount: rbfjax.fit(SURVEY, wave(SURVEY), smoothing=amount), 1e-6)
+@pytest.mark.optimised
+def test_traced_smoothing_crosses_gaps_too(float32):
+    x = SURVEY[1200:]
+    got = jax.jit(lambda amount: rbfjax.fit(x, wave(x), smoothing=amount, method="local")(PLACES))(
+        1e-9
+    )
+    assert_allclose(got, RBFInterpolator(x, wave(x), smoothing=1e-9)(PLACES), atol=0.01)

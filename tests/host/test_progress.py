@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rbfjax
+from rbfjax._eager.running.threads import on_threads
 from rbfjax._host import progress
 from rbfjax._host.progress import is_watched, part, progress_bar, reached, stage, tracked
-from rbfjax._numerics.threads import on_threads
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from terrains import rough
 
 import rbfjax
-from rbfjax._models.lattice import Grid, Lattice, float32_error, interpolating_weights
+from rbfjax._models.grids import Grid, Lattice, float32_error, interpolating_weights
 
 GRID = Grid(30, 41, 500_000.5, 5_274_500.25, 2.0, -3.0)
 HEIGHTS = 1500 + rough(GRID.shape)

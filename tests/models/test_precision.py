@@ -1,4 +1,4 @@
-"""Rounding that spoils an answer is reported: far from the data, and on the way into float32."""
+"""Rounding that spoils an answer far from the data is reported, and none is added by a pickle."""
 
 import copy
 import pickle
@@ -10,7 +10,7 @@ import pytest
 from kinds import KINDS, model_of
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
-from surfaces import QUERIES, Q, V, X, rough
+from surfaces import QUERIES, Q, V, X
 
 import rbfjax
 
@@ -32,7 +32,7 @@ def test_far_values_are_right_or_come_with_a_warning(kernel, x64):
         for place in np.geomspace(5, 1e9, 40):
             value, doubts = with_doubts(model, place)
             if doubts:
-                assert "far from the data" in doubts[0] and place > (1e5 if x64 else 30)
+                assert "far from the data" in doubts[0] and place > 1e5
             else:
                 assert_allclose(value, spline(4) + spline(4, 1) * (place - 4), rtol=0.02)
 
@@ -60,60 +60,12 @@ def test_sums_that_do_not_cancel_are_trusted_at_any_distance():
     assert rbfjax.fit(X, 0 * V)(1e15 * Q) == 0
 
 
-def through_a_file(model, folder):
-    rbfjax.save(model, folder / "model")
-    return lambda: rbfjax.load(folder / "model")
-
-
-def through_a_pickle(model, _):
-    stored = pickle.dumps(model)
-    return lambda: pickle.loads(stored)
-
-
-WAYS = [through_a_file, through_a_pickle, lambda model, _: lambda: model]
-
-
-@pytest.mark.parametrize("way", WAYS, ids=["file", "pickle", "memory"])
-@pytest.mark.parametrize(
-    ("kernel", "count", "is_spoilt"),
-    [("linear", 400, False), ("thin_plate_spline", 30, False), ("quintic", 400, True)],
-)
-def test_a_float64_model_is_right_in_float32_or_says_so(way, kernel, count, is_spoilt, tmp_path):
-    unit = np.random.default_rng(0).random((count, 2))
-    x, y = 100 * unit + (5e5, 6e6), rough(unit)
-    reopen = way(rbfjax.fit(x, y, kernel=kernel), tmp_path)
-    with jax.enable_x64(False):
-        values, doubts = with_doubts(lambda: reopen()(x))
-    assert values.dtype == np.float32
-    assert (abs(np.asarray(values) - y).max() > 1e-3 * np.ptp(y)) == is_spoilt
-    assert ["jax_enable_x64" in doubt for doubt in doubts] == [True] * is_spoilt
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_model_is_unpickled_into_float32(kind):
     model = model_of(kind)
     stored, want = pickle.dumps(model), np.asarray(model(QUERIES))
     with jax.enable_x64(False):
-        assert_allclose(pickle.loads(stored)(QUERIES), want, atol=1e-3)
-
-
-def test_values_that_float32_cannot_tell_apart_bring_a_warning():
-    level = pickle.dumps(rbfjax.fit(X, np.full(30, 5.1)))
-    slight = [rbfjax.fit(X, 1e5 + V), rbfjax.fit_grid([KNOTS], 1e5 + np.sin(KNOTS))]
-    for stored in map(pickle.dumps, slight):
-        with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
-            pickle.loads(stored)
-    with jax.enable_x64(False):
-        pickle.loads(level)
-
-
-def test_a_solver_whose_points_lose_digits_says_so():
-    near, far = (pickle.dumps(rbfjax.factorize(X + offset)) for offset in (0, 1e5))
-    with jax.enable_x64(False):
-        assert_allclose(pickle.loads(near).fit(V)(Q), 1.28373, atol=1e-4)
-        pickle.loads(pickle.dumps(rbfjax.factorize(X + 1e5)))
-        with pytest.warns(UserWarning, match="jax_enable_x64"):
-            pickle.loads(far)
+        assert_allclose(pickle.loads(stored)(QUERIES), want, atol=1e-5)
 
 
 def test_trees_shaped_like_a_model_are_pickled_and_copied_too():

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 import rbfjax
-from rbfjax._fitting.local import top
+from rbfjax._eager.patches import coarse
+from rbfjax._models.labelled import with_columns
 
 FOLDER = Path(__file__).parent
 RNG = np.random.default_rng(0)
@@ -29,7 +30,7 @@ def dense():
 
 def small_top():
     """A small top level leaves work for the patches."""
-    return mock.patch.multiple(top, MOST_TOP_POINTS=20, USUAL_TOP_POINTS=20)
+    return mock.patch.multiple(coarse, MOST_TOP_POINTS=20, USUAL_TOP_POINTS=20)
 
 
 def local(x=X, y=Y, scale=(1, 2)):
@@ -67,7 +68,7 @@ def spherical():
 
 
 def labelled():
-    return dense()._labelled(("east", "north"))
+    return with_columns(dense(), ("east", "north"))
 
 
 def spline(period=(120, None), **options):

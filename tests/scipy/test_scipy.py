@@ -79,7 +79,7 @@ def test_it_is_a_pytree():
 def test_accelerators_solve_all_neighbourhoods_at_once(platform, systems, float32):
     call = jax.jit(lambda queries: RBFInterpolator(X, V, neighbors=9)(queries))
     text = call.trace(X).lower(lowering_platforms=(platform,)).as_text()
-    factorised = re.findall(r"(?:cholesky|potrf).*tensor<([0-9x]*)9x9xf32>", text)
+    factorised = re.findall(r"(?:cholesky|potrf).*tensor<([0-9x]*)9x9xf\d\d>", text)
     assert factorised and set(factorised) == {systems}
 
 

@@ -120,7 +120,7 @@ def test_a_least_squares_fit_has_no_deviation():
 
 
 def test_large_data_get_their_deviation_without_a_dense_solve(monkeypatch):
-    monkeypatch.delattr("rbfjax._fitting.solver._factorize")
+    monkeypatch.delattr("rbfjax._fitting.solvers.dense._factorize")
     x = np.random.default_rng(1).random((2500, 2))
     regressor = RBFRegressor().fit(x, np.sin(3 * x).sum(1))
     at_data, far = regressor.predict([x[0], [2, 2]], return_std=True)[1]

@@ -10,13 +10,13 @@ import numpy as np
 import rbfjax
 from rbfjax._cli.longitudes import in_model_convention
 from rbfjax._cli.text import printable
+from rbfjax._eager.running.batches import with_progress
 from rbfjax._files.crs import horizontal, same_crs
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.saving import read_model
 from rbfjax._files.tables import Table, query_columns, read_table, warn_of_counters
 from rbfjax._files.units import is_local
 from rbfjax._host.progress import is_watched, progress_bar
-from rbfjax._numerics.batches import with_progress
 
 
 def evaluate(options: argparse.Namespace) -> None:

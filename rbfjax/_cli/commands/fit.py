@@ -17,10 +17,10 @@ from rbfjax._cli.outputs import check_outputs
 from rbfjax._cli.picture import check_picture, draw
 from rbfjax._cli.survey import Survey, read_survey
 from rbfjax._cli.text import figure, show
+from rbfjax._eager.running.batches import with_progress
 from rbfjax._files.saving import write_model
 from rbfjax._host.progress import is_watched, progress_bar
 from rbfjax._models.model import Model
-from rbfjax._numerics.batches import with_progress
 
 
 def fit(options: argparse.Namespace) -> None:

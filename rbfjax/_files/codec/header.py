@@ -6,7 +6,7 @@ import zlib
 from dataclasses import dataclass
 
 from rbfjax._files.codec.stream import Damaged
-from rbfjax._models.lattice import Grid
+from rbfjax._models.grids import Grid
 
 MAGIC = b"\x89RBT"
 VERSION = 1

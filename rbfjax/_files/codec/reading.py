@@ -9,7 +9,7 @@ from rbfjax._files.codec.header import LONGEST, Header, unpack_header
 from rbfjax._files.codec.stream import Damaged
 from rbfjax._files.codec.tile import Tile, decode
 from rbfjax._host.paths import PathLike, readable
-from rbfjax._models.lattice import Lattice, interpolating_weights
+from rbfjax._models.grids import Lattice, interpolating_weights
 
 
 def read_tile(path: PathLike) -> Lattice:

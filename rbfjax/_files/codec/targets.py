@@ -10,7 +10,7 @@ from rbfjax._files.codec.pyramid import decompose
 from rbfjax._files.codec.sea import find_sea, sea_bytes
 from rbfjax._files.codec.tile import Source, Tile, encode
 from rbfjax._files.codec.voids import fill_voids
-from rbfjax._models.lattice import Grid, float32_error
+from rbfjax._models.grids import Grid, float32_error
 
 _HEADER_BYTES = 120
 _TRIALS = 16

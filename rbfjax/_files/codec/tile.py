@@ -12,7 +12,7 @@ from rbfjax._files.codec.header import LARGEST_HEIGHT, Header
 from rbfjax._files.codec.pyramid import code_pyramid
 from rbfjax._files.codec.sea import code_sea
 from rbfjax._files.codec.stream import Damaged, Stream
-from rbfjax._models.lattice import Grid
+from rbfjax._models.grids import Grid
 
 
 @dataclass(frozen=True)

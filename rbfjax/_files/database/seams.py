@@ -11,7 +11,7 @@ import numpy as np
 
 from rbfjax._files.codec.tile import Tile, decode
 from rbfjax._files.database import store
-from rbfjax._models.lattice.grid import Grid, same_place, shifts
+from rbfjax._models.grids.grid import Grid, same_place, shifts
 
 Neighbour = tuple[Grid, Callable[[], np.ndarray]]  # its heights are read only if needed
 

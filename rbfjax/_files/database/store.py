@@ -14,7 +14,7 @@ from rbfjax._files.codec.stream import Damaged
 from rbfjax._files.codec.tile import Tile, decode
 from rbfjax._files.crs import same_crs
 from rbfjax._host.paths import SQLITE_MAGIC, atomic_write, file_uri, leading_bytes
-from rbfjax._models.lattice.grid import same_place
+from rbfjax._models.grids.grid import same_place
 
 _APPLICATION = int.from_bytes(b"RBFJ")
 _VERSION = 1

@@ -11,16 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._files.codec.report import TileReport
 from rbfjax._files.database import store
 from rbfjax._host.paths import PathLike, readable
-from rbfjax._models.lattice import Lattice, interpolating_weights
-from rbfjax._models.lattice.frames import Faded, Frames, faded_jet, weighted_mean
-from rbfjax._models.lattice.grid import enclosing, fineness, finest_cell, shifts, touching
-from rbfjax._models.model import Model
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.points import Points, is_traced
+from rbfjax._inputs.arrays import as_queries
+from rbfjax._models.grids import Lattice, interpolating_weights
+from rbfjax._models.grids.frames import Faded, Frames, faded_jet, weighted_mean
+from rbfjax._models.grids.grid import enclosing, fineness, finest_cell, shifts, touching
+from rbfjax._models.model import Model, derivative
 
 _CACHED_CELLS = 2**26
 _REGION_CELLS = 2**28
@@ -202,3 +205,8 @@ class Database(Model):
 
 def open_database(path: PathLike) -> Database:
     return Database(path)
+
+
+@derivative.register
+def _derivative(model: Database, points: ArrayLike, order: int) -> Array:
+    return model._derivative(as_queries(points, model.dimension), order)

@@ -9,24 +9,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.precision import in_precision, working_dtype
+from rbfjax._core.arrays.rows import count_rows, joined, pad_rows, spread
+from rbfjax._core.kernels.functionals import Functionals
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.layout.neighbours import search_tree
+from rbfjax._eager.running.placing import is_eager
+from rbfjax._eager.running.sizes import matrix_class
 from rbfjax._fitting.equations.operators import Operator, read_operator
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.functionals import Functionals
-from rbfjax._numerics.arrays import (
-    as_array,
-    as_points,
-    in_precision,
-    name_rows,
-    require_finite,
-    rows_where,
-    working_dtype,
-)
-from rbfjax._numerics.labels import Columns, columns_of, in_order, require_same_rows
-from rbfjax._numerics.neighbours import search_tree
-from rbfjax._numerics.options import require_smoothing
-from rbfjax._numerics.placing import is_eager
-from rbfjax._numerics.points import EitherArray, is_traced, library_for
-from rbfjax._numerics.rows import count_rows, matrix_class, pad_rows
+from rbfjax._inputs.arrays import as_array, as_points, name_rows, require_finite, rows_where
+from rbfjax._inputs.labels import Columns, columns_of, in_order, require_same_rows
+from rbfjax._inputs.options import require_smoothing
 
 Condition = tuple[Operator, ArrayLike, ArrayLike]
 
@@ -95,10 +90,6 @@ def _read_values(given: list[ArrayLike], counts: list[int]) -> list[Array]:
             )
         require_finite(name, array)
     return arrays
-
-
-def spread(array: Array, shape: tuple[int, ...]) -> Array:
-    return library_for(array).broadcast_to(array, shape)
 
 
 def _without_repeats(conditions: list[Rows], places: list[Array]) -> list[Rows]:
@@ -204,11 +195,3 @@ def in_blocks(conditions: list[Rows]) -> list[Rows]:
             block = _masked(pad_rows(block, size), np.arange(size) < total)
         blocks.append(block)
     return blocks
-
-
-def joined(arrays: Iterable[Array]) -> Array:
-    parts = list(arrays)
-    dtype = np.result_type(*(part.dtype for part in parts))
-    if is_traced(parts):
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return library_for(*parts).concatenate([part.astype(dtype) for part in parts])

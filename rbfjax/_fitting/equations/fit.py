@@ -2,31 +2,36 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._fitting.equations.collocation import collocate
-from rbfjax._fitting.equations.conditions import Condition, in_blocks, joined, read_conditions
-from rbfjax._fitting.equations.waves import WAVES, miss_of_waves, on_waves
-from rbfjax._fitting.exact import Setting
-from rbfjax._fitting.methods import reported
-from rbfjax._fitting.problem import Problem, pose
-from rbfjax._fitting.room import require_room
-from rbfjax._fitting.spacing import default_epsilon, gentlest_epsilon, is_scale_free
+from rbfjax._core.arrays.points import lies_far
+from rbfjax._core.arrays.precision import cast
+from rbfjax._core.arrays.rows import joined
+from rbfjax._core.kernels.functionals import (
+    require_smooth,
+)
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._core.programs.float64 import in_float64, inner_dtype
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.layout.spacing import default_epsilon, gentlest_epsilon, is_scale_free
+from rbfjax._eager.running.placing import on_device, on_host
+from rbfjax._eager.running.reporting import reported
+from rbfjax._eager.running.room import require_room
+from rbfjax._fitting.equations.conditions import Condition, in_blocks, read_conditions
+from rbfjax._fitting.precision import in_dtype
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.functionals import Functionals, Tensors, in_units, require_smooth, stretched
-from rbfjax._kernels.radial import KernelLike, find_kernel
-from rbfjax._models.collocation import Collocation
+from rbfjax._inputs.labels import in_order
+from rbfjax._inputs.options import check_one_epsilon, refuse_automatic
+from rbfjax._inputs.problem import Problem, pose
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import Status
-from rbfjax._numerics.columns import from_columns, to_columns
-from rbfjax._numerics.compile import tuned_jit
-from rbfjax._numerics.labels import in_order
-from rbfjax._numerics.options import check_one_epsilon, refuse_automatic
-from rbfjax._numerics.points import is_traced, metric_of
+from rbfjax._models.sums.collocation import Collocation
+from rbfjax._solve.equations.conditions import solve_conditions
+from rbfjax._solve.setting import Setting
 
 # Derivatives need a flatter kernel than values do: this many times its usual width. A Gaussian,
 # which a user's own kernel may be, loses its digits soonest.
@@ -71,7 +76,9 @@ def fit_equations(
     order = max(each.functionals.order for each in rows)
     is_sound &= require_smooth(kernel, 2 * order, f"to meet an operator of order {order}")
     count = sum(len(each.values) for each in rows)
-    require_room(count, dtype, 5, f"a fit of {count:,} conditions", "use rbfjax.stencils")
+    require_room(
+        count, inner_dtype(dtype), 5, f"a fit of {count:,} conditions", "use rbfjax.stencils"
+    )
 
     blocks = in_blocks(rows)
     sites = joined(block.functionals.by_site().sites.rounded for block in blocks)
@@ -79,8 +86,15 @@ def fit_equations(
     problem = replace(problem, dtype=dtype)
     is_exact = not is_traced(smoothing) and not np.any(smoothing)
     given = [(block.functionals.tensors, block.values, block.smoothing) for block in blocks]
+    is_far = lies_far(problem.x)
+
+    def solve(problem: Problem, epsilon: Array, given: Any, is_sound: Any) -> tuple[Any, Array]:
+        setting = Setting.of(problem, epsilon)
+        model, miss = solve_conditions(setting, cast(given, problem.inner_dtype), is_sound)
+        return in_dtype(model, dtype, is_far), on_host(miss).astype(dtype)
+
     for tried in _epsilons(problem, epsilon, order, is_exact):
-        model, miss = _fit(Setting.of(problem, tried), given, is_sound)
+        model, miss = on_device(in_float64(solve, problem, tried, given, is_sound))
         if is_traced(model) or model.status != Status.INACCURATE:
             break
     model = with_columns(model, columns)
@@ -111,38 +125,3 @@ def _epsilons(
         is_gaussian = callable(problem.kernel) or problem.kernel == "gaussian"
         widest = usual / (_GAUSSIAN_WIDENING if is_gaussian else _WIDENING)
         yield from (widest * narrowing for narrowing in _NARROWINGS)
-
-
-@tuned_jit(work="solves")
-def _fit(
-    setting: Setting, given: list[tuple[Tensors, Array, Array]], is_sound: Array
-) -> tuple[Collocation, Array]:
-    """The model and its miss of the waves. The setting's points are each block's sites in turn."""
-    blocks, start = [], 0
-    for tensors, _, _ in given:
-        index = start + np.arange(tensors[0].size).reshape(tensors[0].shape[:2])
-        by_axes = stretched(tensors, metric_of(setting.scale))
-        blocks.append(Functionals(setting.points.at(index), by_axes))
-        start += index.size
-    values, smoothing = joined(block[1] for block in given), joined(block[2] for block in given)
-    waves = lax.stop_gradient(joined(on_waves(setting, block) for block in blocks))
-    both = collocate(setting, blocks, jnp.hstack([to_columns(values), waves]), smoothing)
-    solution, trial = both.columns(slice(-WAVES)), both.columns(slice(-WAVES, None))
-
-    ends = np.cumsum([block.shape[0] for block in blocks])
-    parts = map(_moments, blocks, jnp.split(solution.weights, ends[:-1]))
-    weights, *moments = in_units(list(map(joined, zip(*parts, strict=True))), 1 / setting.epsilon)
-    code = solution.code(Status.UNDETERMINED if moments else Status.DEGENERATE)
-    code = jnp.where(is_sound & (smoothing >= 0).all(), code, Status.BAD_INPUT.value)
-    inner = setting.model(setting.points, weights, solution.tail, values, code)
-    shaped = (from_columns(m, values.shape[1:], jnp.iscomplexobj(values)) for m in moments)
-    miss = miss_of_waves(*lax.stop_gradient((setting, blocks, trial)))
-    return Collocation(inner, tuple(shaped)), miss
-
-
-def _moments(block: Functionals, weights: Array) -> list[Array]:
-    """Each site's tensors, times its row's weights (n, columns): (sites, columns) + (d,) * k."""
-    return [
-        lax.collapse(tensor * jnp.expand_dims(weights, (1, *range(3, tensor.ndim))), 0, 2)
-        for tensor in block.tensors
-    ]

@@ -18,11 +18,14 @@ from jax.extend import core
 from jax.interpreters import ad, batching
 from numpy.typing import ArrayLike
 
-from rbfjax._kernels.functionals import Functionals, symmetric
-from rbfjax._numerics.arrays import name_rows, rows_where
-from rbfjax._numerics.blocks import map_blocks
-from rbfjax._numerics.points import EitherArray, Points, is_traced
-from rbfjax._numerics.rows import pad_rows, size_class
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.rows import pad_rows
+from rbfjax._core.kernels.functionals import Functionals, symmetric
+from rbfjax._core.programs.blocks import map_blocks
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.running.sizes import size_class
+from rbfjax._inputs.arrays import name_rows, rows_where
 
 Operator = Callable[[Callable[[ArrayLike], Array], Array], ArrayLike]
 # Gives the derivatives (..., d, ..., d) of some order at sites (..., d).

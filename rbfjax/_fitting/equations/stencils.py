@@ -12,26 +12,29 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import working_dtype
+from rbfjax._core.kernels.functionals import Tensors, require_smooth, symmetric
+from rbfjax._core.kernels.nearest import nearest_by_measuring
+from rbfjax._core.kernels.polynomial import count_terms
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._core.programs.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
+from rbfjax._core.programs.tracing import is_traced
+from rbfjax._core.systems.many import count_in_a_block
+from rbfjax._eager.layout.neighbours import search_tree, workers_for
+from rbfjax._eager.running.batches import compiled_in_batches
+from rbfjax._eager.running.room import require_room
+from rbfjax._eager.running.sizes import size_class
+from rbfjax._eager.running.threads import on_threads
 from rbfjax._fitting.equations.operators import Operator, read_operator
-from rbfjax._fitting.equations.stencil_systems import Neighbourhoods, solve_stencils
-from rbfjax._fitting.room import require_room
 from rbfjax._host.warnings import warn
-from rbfjax._kernels.bordered import count_in_a_block
-from rbfjax._kernels.functionals import Tensors, require_smooth, symmetric
-from rbfjax._kernels.nearest import nearest_by_measuring
-from rbfjax._kernels.polynomial import count_terms
-from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._inputs.arrays import as_points, name_rows, require_finite
+from rbfjax._inputs.options import check_degree, check_one_epsilon, refuse_automatic
 from rbfjax._models.labelled import by_label
 from rbfjax._models.status import Status
 from rbfjax._models.stencils import Stencils
-from rbfjax._numerics.arrays import as_points, name_rows, require_finite, working_dtype
-from rbfjax._numerics.batches import compiled_in_batches
-from rbfjax._numerics.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
-from rbfjax._numerics.neighbours import search_tree, workers_for
-from rbfjax._numerics.options import check_degree, check_one_epsilon, refuse_automatic
-from rbfjax._numerics.points import EitherArray, Points, is_traced, library_for
-from rbfjax._numerics.rows import size_class
-from rbfjax._numerics.threads import on_threads
+from rbfjax._solve.equations.stencils import Neighbourhoods, solve_stencils
 
 # Takes real tensors (n, m, r, ...) to weights (n, r, size) and statuses (n,).
 _Solve = Callable[[Tensors], tuple[Array, Array]]
@@ -239,8 +242,9 @@ def _require_solved(
         raise ValueError(
             f"the stencil for {name_rows(np.flatnonzero(codes))} of {name} is degenerate: its "
             f"{indices.shape[1]} nodes do not determine a polynomial of degree {degree} (they lie "
-            "on a few lines, a plane or a curve, or most of them in a tight crowd), or the kernel "
-            "is too flat over them; raise size, lower degree, thin the crowd or raise epsilon"
+            "on a few lines, a plane or a curve, or most of them in a tight cluster), or the "
+            "kernel is too flat over them; raise size, lower degree, thin the cluster or "
+            "raise epsilon"
         )
 
 

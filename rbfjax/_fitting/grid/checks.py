@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.nodes import Nodes
-from rbfjax._numerics.arrays import as_array, require_finite
-from rbfjax._numerics.options import require_smoothing
-from rbfjax._numerics.points import is_traced
+from rbfjax._inputs.arrays import as_array, require_finite
+from rbfjax._inputs.options import require_smoothing
 
 _MOST_WEIGHTS = 2**31 - 1  # they are numbered in 32 bits
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import working_dtype
+from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.checks import checked_grid, checked_smoothing
-from rbfjax._fitting.grid.line import fit_lines, is_too_stiff
-from rbfjax._models.lattice.axis import Axis
-from rbfjax._models.lattice.basis import POWERS
-from rbfjax._models.lattice.spline import Spline, require_range
+from rbfjax._inputs.labels import dimensions_of
+from rbfjax._inputs.options import check_choice
+from rbfjax._models.grids.axis import Axis
+from rbfjax._models.grids.basis import POWERS
+from rbfjax._models.grids.spline import Spline, require_range
+from rbfjax._models.labelled import with_columns
+from rbfjax._models.pickling import reopened
 from rbfjax._models.status import Status, nan_if_failed
-from rbfjax._numerics.arrays import working_dtype
-from rbfjax._numerics.columns import to_columns
-from rbfjax._numerics.labels import dimensions_of
-from rbfjax._numerics.options import check_choice
-from rbfjax._numerics.points import Points, is_traced
+from rbfjax._solve.grid.line import fit_lines, is_too_stiff
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -58,11 +60,11 @@ def fit_grid(
     2.8125
     """
     model = fit_spline(axes, values, kernel, smoothing, outside, period)
-    return placed(replace(model, columns=dimensions_of(axes)) if values is None else model)
+    return placed(with_columns(model, dimensions_of(axes)) if values is None else model)
 
 
 def placed(model: Spline) -> Spline:
-    return jax.tree.map(jnp.asarray, model) if is_traced(model) else model._placed()
+    return jax.tree.map(jnp.asarray, model) if is_traced(model) else reopened(model)
 
 
 def fit_spline(
@@ -87,8 +89,9 @@ def fit_spline(
         knots, is_even = nodes.knots(power, dtype)
         is_sound &= (knots[1:] > knots[:-1]).all()
         is_lost |= not on_host and is_too_stiff(knots, power, amounts[k], dtype)
+        amount = amounts[k] if is_traced(amounts) or amounts[k] else None
         lines = numpy.moveaxis(nodes.ascending(weights, k), k, 0)
-        weights = numpy.moveaxis(fit_lines(knots, lines, power, is_ring, amounts[k]), 0, k)
+        weights = numpy.moveaxis(fit_lines(knots, lines, power, is_ring, amount), 0, k)
         turn = nodes.period.astype(dtype) if is_ring else None
         margin = None if is_endless and not is_ring else 0.0
         fitted.append(Axis(Points.split(knots, dtype), turn, power, is_even, margin))

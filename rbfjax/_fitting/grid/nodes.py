@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfjax._numerics.points import EitherArray, is_traced, library_for
+from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.programs.tracing import is_traced
 
 
 class Nodes(NamedTuple):

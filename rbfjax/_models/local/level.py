@@ -11,30 +11,31 @@ spread points every patch stands alone, so a query there costs d + 1 small sums 
 import operator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._kernels.pairs import Terms, assemble, radial_terms, squared_lengths, stretch_axes
-from rbfjax._kernels.polynomial import polynomial_terms
-from rbfjax._kernels.radial import KernelLike, find_kernel
+from rbfjax._core.arrays.jets import Jet, add_jets, invert_jet, multiply_jets
+from rbfjax._core.arrays.library import matmul
+from rbfjax._core.arrays.picking import pick
+from rbfjax._core.arrays.points import Points, stretch
+from rbfjax._core.kernels.pairs import Terms, assemble, radial_terms, squared_lengths, stretch_axes
+from rbfjax._core.kernels.polynomial import polynomial_terms
+from rbfjax._core.kernels.radial import KernelLike, find_kernel
+from rbfjax._core.programs.compile import once_stored
+from rbfjax._core.programs.platform import is_lowering_for
 from rbfjax._models.local import simplex
 from rbfjax._models.local.lookup import find_rows, whole
-from rbfjax._numerics.compile import once_stored
-from rbfjax._numerics.jets import Jet, add_jets, invert_jet, multiply_jets
-from rbfjax._numerics.picking import pick
-from rbfjax._numerics.platform import is_lowering_for
-from rbfjax._numerics.points import Points, matmul, stretch
-
-if TYPE_CHECKING:
-    from rbfjax._models.local.patches import Patches
+from rbfjax._models.local.table import Patches, read_rows
 
 # From the finest level up: the sum so far, and the share that coarser levels still have.
 State = tuple[Jet, Jet]
 
+_ROUNDING = 2.0**-22
+# Further from zero than this, float32 does not say which centre a query stands for.
+_MOST_RADII_TO_ROUND = 2**10
 # The compiler makes no vector code of a shorter run.
 _RUNS, _SHORTEST_RUN = 3, 16
 
@@ -54,7 +55,7 @@ def untouched(points: Array, columns: int, order: int) -> State:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Level:
-    patches: "Patches"  # Those of all levels, as are the hash table
+    patches: Patches  # Those of all levels, as are the hash table
     slots: Array
     seed: Array
     origin: Points  # and the origin.
@@ -75,7 +76,8 @@ class Level:
         fractions = [along - cell for along, cell in zip(skewed, cells, strict=True)]
         corners = simplex.corners(fractions)
         nodes = [cell.astype(np.int32) + c for cell, c in zip(cells, corners, strict=True)]
-        rows, found = find_rows([self.number, *nodes], self.patches.keys, self.slots, self.seed)
+        table = self.patches.keys, self.slots, self.seed
+        rows, found = find_rows([self.number, *nodes], *table, stretched.dtype)
 
         def add() -> State:
             offsets = [(at - c).reshape(-1, 1) for at, c in zip(fractions, corners, strict=True)]
@@ -93,12 +95,12 @@ class Level:
     def _patch_jet(self, rows: Array, queries: Points, order: int) -> Jet:
         """The jet of patch `rows[i]` at query i, in stretched coordinates."""
         patches, metric, kernel = self.patches, self.metric, find_kernel(self.kernel)
-        anchors = Points(patches.anchors, patches.anchor_residues)
-        near = queries.minus(jax.tree.map(lambda part: pick(part, rows), anchors))
+        anchors, dtype = Points(patches.anchors, patches.anchor_residues), queries.rounded.dtype
+        near = queries.minus(jax.tree.map(lambda part: pick(part, rows).astype(dtype), anchors))
         axes = [near[:, i, None] for i in range(near.shape[1])]
 
         def offsets() -> list[Array]:
-            centers = pick(patches.centers, rows)
+            centers = read_rows(patches.centers, rows)
             return stretch_axes([along - centers[:, i] for i, along in enumerate(axes)], metric)
 
         @jax.jit  # Traced once for all the runs.
@@ -107,11 +109,15 @@ class Level:
             return jax.tree.map(lambda pairs: pairs[:, None] * weights, terms)
 
         def sums_from(s2: Array, runs: int = 1) -> Terms:
-            whole = offsets(), s2, pick(patches.weights, rows)
+            whole = offsets(), s2, read_rows(patches.weights, rows)
             parts = [shares(*jax.tree.map(partial(_run, k, runs), whole)) for k in range(runs)]
             return jax.tree.map(_sum_along_rows, *parts)
 
-        s2 = self.epsilon**2 * squared_lengths(offsets())
+        squares = squared_lengths(offsets())
+        if order > kernel.smoothness and anchors.residue is not None:
+            # A hair from a centre, a derivative that the kernel lacks would be far from its limit.
+            squares -= lax.stop_gradient(jnp.where(squares < self._blur(queries) ** 2, squares, 0))
+        s2 = self.epsilon**2 * squares
         if is_lowering_for("cpu"):
             # A kernel is a long chain of steps, and a processor overlaps more pairs if distances
             # have a loop of their own, and the loop for the rest takes several runs side by side.
@@ -120,8 +126,16 @@ class Level:
             sums = once_stored(self.seed > -1, partial(sums_from, runs=runs), s2)
         else:
             sums = sums_from(s2)
-        tail = polynomial_terms(pick(patches.tails, rows), stretch_axes(axes, metric), order)
+        tail = polynomial_terms(read_rows(patches.tails, rows), stretch_axes(axes, metric), order)
         return assemble(jax.tree.map(operator.add, sums, tail), len(axes))
+
+    def _blur(self, queries: Points) -> Array:
+        """How far float32 may have moved each query (n, 1) from a centre that it stands for."""
+        radius = simplex.radius_of(self.lattice)
+        size = abs(stretch(queries.rounded, self.metric)).sum(1, keepdims=True)
+        if queries.residue is not None:
+            size = jnp.where((queries.residue == 0).all(1, keepdims=True), size, 0)
+        return _ROUNDING * jnp.minimum(radius + size / 2, _MOST_RADII_TO_ROUND * radius)
 
 
 def _run(number: int, runs: int, pairs: Array) -> Array:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._numerics.compile import once_stored
-from rbfjax._numerics.picking import pick
+from rbfjax._core.arrays.picking import pick
+from rbfjax._core.programs.compile import once_stored
+from rbfjax._models.local.table import read_rows
 
 _MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA77], np.uint32)
 _MOST_EVICTIONS = 200
@@ -45,13 +46,15 @@ def build_table(keys: np.ndarray, capacity: int) -> tuple[np.ndarray, int]:
         seed += 1
 
 
-def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tuple[Array, Array]:
+def find_rows(
+    wanted: list[Array], keys: Array, slots: Array, seed: Array, dtype: np.dtype
+) -> tuple[Array, Array]:
     """The row of each wanted key, given as a list of its parts, and whether it is there at all."""
     homes = [_slot(wanted, whole(seed), choice, len(slots)) for choice in (0, 1)]
 
     def look(wanted: list[Array], homes: list[Array]) -> tuple[Array, Array]:
         def holds(rows: Array) -> Array:
-            held = pick(keys, rows)
+            held = read_rows(keys, rows)
             return reduce(
                 jnp.logical_and, (abs(held[..., i] - part) < 0.5 for i, part in enumerate(wanted))
             )
@@ -61,7 +64,7 @@ def find_rows(wanted: list[Array], keys: Array, slots: Array, seed: Array) -> tu
         return jnp.where(in_first, first, second), in_first | holds(second)
 
     # Or keys and hashes would be worked out again in every read.
-    return once_stored(seed > -1, look, [part.astype(keys.dtype) for part in wanted], homes)
+    return once_stored(seed > -1, look, [part.astype(dtype) for part in wanted], homes)
 
 
 def whole(numbers: Array) -> Array:

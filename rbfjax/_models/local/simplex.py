@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rbfjax._kernels.pairs import assemble, stretch_axes
-from rbfjax._numerics.jets import Jet
+from rbfjax._core.arrays.jets import Jet
+from rbfjax._core.kernels.pairs import assemble, stretch_axes
 
 # A cell's number must fit 32 bits; in float32, a place in it must keep two digits.
 MOST_CELLS = {np.dtype("float32"): 2**18, np.dtype("float64"): 2**30}
@@ -66,3 +66,9 @@ def bump_jet(offsets: list[Any], lattice: Any, order: int) -> Jet:
 def _closeness_slopes(offsets: list[Any], lattice: Any) -> list[Any]:
     mean = sum(offsets) / (len(offsets) + 1)
     return stretch_axes([4 * (mean - part) for part in offsets], lattice.T)
+
+
+def radius_of(lattices: Any) -> Any:
+    """The patch radius of each level, from its matrix (..., d, d) to skewed coordinates."""
+    unit = float(np.linalg.norm(skew(lattices.shape[-1])))
+    return unit / (lattices * lattices).sum((-2, -1)) ** 0.5

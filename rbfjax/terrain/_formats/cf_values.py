@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbfjax._host.warnings import warn
-from rbfjax._numerics.arrays import as_array
+from rbfjax._inputs.arrays import as_array
 from rbfjax.terrain._formats.cells import void_undeclared
 
 if TYPE_CHECKING:

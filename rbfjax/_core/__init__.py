@@ -1,0 +1,1 @@
+"""The mathematics that all else is built from, in plain JAX."""

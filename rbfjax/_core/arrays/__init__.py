@@ -1,0 +1,1 @@
+"""Points, columns of values, rows and jets, in NumPy or in JAX."""

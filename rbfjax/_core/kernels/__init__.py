@@ -1,0 +1,1 @@
+"""Radial functions, the polynomial, and their sums over pairs of points."""

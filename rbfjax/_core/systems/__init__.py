@@ -1,0 +1,1 @@
+"""The bordered system, and the ways to solve it."""

@@ -1,0 +1,1 @@
+"""Quicker ways to call a model that can be seen."""

@@ -1,0 +1,1 @@
+"""Dense fits and sums in NumPy, which compile nothing."""

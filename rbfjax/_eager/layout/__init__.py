@@ -1,0 +1,1 @@
+"""What can be learnt from where the points lie: neighbours, repeats and spacing."""

@@ -1,0 +1,1 @@
+"""What `factorize` returns: fits for new values, and their error bars."""

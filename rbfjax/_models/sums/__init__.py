@@ -1,0 +1,1 @@
+"""Models that sum over all their centres."""

@@ -1,0 +1,1 @@
+"""From a setting and values to a model: a file or folder for each method, in plain JAX."""

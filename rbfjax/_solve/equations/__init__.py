@@ -1,0 +1,1 @@
+"""The systems that meet linear conditions on a function and its derivatives."""

@@ -1,0 +1,1 @@
+"""The banded systems along the axes of a grid."""
