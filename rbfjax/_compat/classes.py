@@ -27,6 +27,7 @@ from rbfjax._inputs.problem import Problem
 from rbfjax._models.grids.axis import Axis
 from rbfjax._models.grids.spline import Spline
 from rbfjax._models.local.model import Local
+from rbfjax._models.stencil_matrix import Stencils
 from rbfjax._models.sums.collocation import Collocation
 from rbfjax._models.sums.dense import Dense
 from rbfjax._models.sums.rounding import measure_rounding
@@ -158,5 +159,6 @@ FORMER: dict[str, type] = {
     "Spline": _stand_in(
         _labelled(Spline), "weights axes code", "value_shape is_complex crs columns"
     ),
+    "Stencils": _stand_in(Stencils, "weights indices code", "node_count"),
     "System": _stand_in(_Record, "matrix basis factors", "way"),
 } | dict.fromkeys(("HostFit", "Kriging", "Neighbourhoods"), _Record)

@@ -55,6 +55,7 @@ _MOVED: dict[str, tuple[str, ...]] = {
     "_models.lattice.spline": (),
     "_models.lattice.surface": ("_models.grids.surface",),
     "_models.local.patches": ("_models.local.table",),
+    "_models.stencils": (),
     "_numerics.hammersley": ("_training.hammersley",),
     "_numerics.points": ("_core.arrays.points",),
     "scipy._lenient": (),

@@ -7,6 +7,7 @@ f's derivatives, and its own derivatives by those numbers are the weights.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -19,12 +20,17 @@ from jax.interpreters import ad, batching
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.library import EitherArray
-from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.points import Points, lies_far
+from rbfjax._core.arrays.precision import FLOAT32, in_precision
 from rbfjax._core.arrays.rows import pad_rows
 from rbfjax._core.kernels.functionals import Functionals, symmetric
 from rbfjax._core.programs.blocks import map_blocks
+from rbfjax._core.programs.compile import usual_promotion
+from rbfjax._core.programs.constants import traced_afresh
+from rbfjax._core.programs.float64 import inner_dtype
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._eager.running.sizes import size_class
+from rbfjax._host.warnings import warn
 from rbfjax._inputs.arrays import name_rows, rows_where
 
 Operator = Callable[[Callable[[ArrayLike], Array], Array], ArrayLike]
@@ -34,6 +40,7 @@ _Answer = Callable[[Array, int], Array]
 # Forward mode keeps a NaN in a branch not taken out of the weights, but costs a pass for each.
 _MOST_WEIGHTS_FORWARD = 256
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2", "custom_jvp_call"}
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _NOT_LINEAR = (
     "is not linear in f{}; move terms without f to the values, and solve a nonlinear equation by "
     "Newton's method, with the last solution as a coefficient"
@@ -58,9 +65,8 @@ ad.defjvp(
 class _Reading(NamedTuple):
     """What an operator does at a point. Many readings have one more axis in front."""
 
-    shifts: (
-        EitherArray | None
-    )  # (m, d): from the point to each site; None if the point is the only one.
+    # (m, d): from the point to each site; None if the point is the only one.
+    shifts: EitherArray | None
     tensors: list[Array]  # (m,) + (d,) * k
     is_linear: Array
 
@@ -70,22 +76,48 @@ def read_operator(
 ) -> tuple[Functionals, Array | bool]:
     """An operator at points (n, d), and whether it is sound there, which is True unless traced.
 
-    What can be seen comes back as NumPy's, with the sites as precise as the points.
+    It is for use within `in_float64`, for results of `dtype`. What can be seen is NumPy's.
     """
-    program = _trace(name, operator, jax.ShapeDtypeStruct(points.shape[1:], dtype))
-    read = partial(_read_all, name, program.jaxpr)
+    program = _trace_widest(name, operator, points.shape[1:], dtype)
+    inner, precision = inner_dtype(dtype), program.in_avals[0].dtype
+    is_rounded = points.dtype == FLOAT32
+    read = usual_promotion()(partial(_read_all, name, program.jaxpr, dtype, is_rounded))
     if is_traced(points, program.consts):
-        reading = jax.jit(partial(read, must_prove=True))(program.consts, points.astype(dtype))
+        reading = jax.jit(partial(read, must_prove=True))(program.consts, points.astype(precision))
         is_sound = reading.is_linear.all()
     else:
         with jax.core.eval_context():
-            padded = pad_rows(points.astype(dtype), size_class(len(points), least=1024))
+            padded = pad_rows(points.astype(precision), size_class(len(points), least=1024))
             reading = _run_once(read, program.consts, padded)
         reading = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(points)], reading)
         _require_sound(name, reading)
         reading, is_sound = _simplified(reading), True
-    sites = points[:, None] + (0 if reading.shifts is None else reading.shifts.astype(points.dtype))
-    return Functionals(Points(sites), [t[:, :, None] for t in reading.tensors]), is_sound
+    sites = points[:, None]
+    if reading.shifts is not None:
+        sites = sites.astype(np.result_type(points.dtype, inner)) + reading.shifts
+        if precision == FLOAT32 and lies_far(points):
+            warn(
+                f"{name} runs only in float32, which so far from zero rounds the places where it "
+                "calls f; subtract an origin from the points"
+            )
+    tensors = [in_precision(tensor[:, :, None], inner) for tensor in reading.tensors]
+    return Functionals(Points(sites), tensors), is_sound
+
+
+def _trace_widest(
+    name: str, operator: Operator, shape: tuple[int, ...], dtype: np.dtype
+) -> core.ClosedJaxpr:
+    """In float64, unless a float32 program has an operator that takes nothing else."""
+    trace = partial(_trace, name, operator)
+    with usual_promotion(), jax.default_matmul_precision("highest"):
+        if inner_dtype(dtype) == dtype:
+            return trace(jax.ShapeDtypeStruct(shape, dtype))
+        with suppress(TypeError, ValueError):
+            program = trace(jax.ShapeDtypeStruct(shape, inner_dtype(dtype)))
+            if not any(map(_calls_host, program.eqns)):  # A callback has declared its dtype.
+                return program
+        with jax.enable_x64(False):
+            return trace(jax.ShapeDtypeStruct(shape, dtype))
 
 
 def _trace(name: str, operator: Operator, point: jax.ShapeDtypeStruct) -> core.ClosedJaxpr:
@@ -113,10 +145,10 @@ def _trace(name: str, operator: Operator, point: jax.ShapeDtypeStruct) -> core.C
         return result.reshape(()).astype(kind)
 
     try:
-        program = jax.make_jaxpr(apply)(point)
+        program = traced_afresh(apply, point)
         if _hides_unknown(program.jaxpr):
             with jax.disable_jit():  # This writes loops out.
-                program = jax.make_jaxpr(lambda p: apply(p))(point)
+                program = traced_afresh(apply, point)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} must be written with jax.numpy, and choose by jnp.where, not by if; calling "
@@ -129,9 +161,13 @@ def _trace(name: str, operator: Operator, point: jax.ShapeDtypeStruct) -> core.C
     return program
 
 
-def _calls_unknown(equation: core.JaxprEqn) -> bool:
+def _uses(test: Callable[[core.Primitive], bool], equation: core.JaxprEqn) -> bool:
     inner = (each for body in _bodies(equation) for each in body.jaxpr.eqns)
-    return equation.primitive is _unknown or any(map(_calls_unknown, inner))
+    return test(equation.primitive) or any(_uses(test, each) for each in inner)
+
+
+_calls_unknown = partial(_uses, lambda primitive: primitive is _unknown)
+_calls_host = partial(_uses, lambda primitive: primitive.name in ("pure_callback", "io_callback"))
 
 
 def _hides_unknown(jaxpr: core.Jaxpr) -> bool:
@@ -149,9 +185,12 @@ def _bodies(equation: core.JaxprEqn) -> list[core.ClosedJaxpr]:
 
 
 def _run(
-    jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: list[Array], f: _Answer
+    jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: list[Array], f: _Answer, is_rounded: bool
 ) -> list[Array]:
-    """The program's results, with `f` to answer for the unknown function."""
+    """The program's results, with `f` to answer for the unknown function.
+
+    Points that came rounded to float32 are compared so, or `p[0] >= 0.7` would miss its edge.
+    """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(atom: core.Var | core.Literal) -> Array:
@@ -161,6 +200,8 @@ def _run(
         values = list(map(read, equation.invars))
         if equation.primitive is _unknown:
             results = [f(values[0], equation.params["order"])]
+        elif is_rounded and equation.primitive.name in _COMPARISONS:
+            results = [equation.primitive.bind(*map(_rounded, values))]
         elif not _calls_unknown(equation):
             atoms = [atom for atom in equation.invars if not isinstance(atom, core.Literal)]
             step = jaxpr.replace(
@@ -168,17 +209,30 @@ def _run(
             )
             results = jax.core.eval_jaxpr(step, (), *map(read, atoms))
         elif equation.primitive.name == "cond":
-            branches = [_run(b.jaxpr, b.consts, values[1:], f) for b in _bodies(equation)]
+            branches = [
+                _run(b.jaxpr, b.consts, values[1:], f, is_rounded) for b in _bodies(equation)
+            ]
             results = [lax.select_n(values[0], *cases) for cases in zip(*branches, strict=True)]
         else:
             (body,) = _bodies(equation)
-            results = _run(body.jaxpr, body.consts, values, f)
+            results = _run(body.jaxpr, body.consts, values, f, is_rounded)
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
+def _rounded(value: ArrayLike) -> Array:
+    array = jnp.asarray(value)
+    return array.astype(FLOAT32) if array.dtype.kind == "f" else array
+
+
 def _read_all(
-    name: str, jaxpr: core.Jaxpr, consts: list[Array], points: Array, must_prove: bool = False
+    name: str,
+    jaxpr: core.Jaxpr,
+    dtype: np.dtype,
+    is_rounded: bool,
+    consts: list[Array],
+    points: Array,
+    must_prove: bool = False,
 ) -> _Reading:
     """`must_prove` refuses by the program's form what its values will not be there to show."""
     dimension = points.shape[1]
@@ -194,7 +248,7 @@ def _read_all(
             calls.append((sum(np.size(site) for site in before) // dimension, order, shape))
             return jnp.zeros(shape, point.dtype)
 
-        _run(jaxpr, consts, [point], f)
+        _run(jaxpr, consts, [point], f, is_rounded)
         if not calls:
             raise ValueError(f"{name} never calls f; for the value itself write lambda f, p: f(p)")
         if all(site is point for site in sites):
@@ -214,7 +268,7 @@ def _read_all(
             start, _, shape = next(queue)
             return derivatives[order][start : start + np.size(at) // dimension].reshape(shape)
 
-        (result,) = _run(jaxpr, consts, [point], f)
+        (result,) = _run(jaxpr, consts, [point], f, is_rounded)
         return jnp.stack([result.real, result.imag] if jnp.iscomplexobj(result) else [result])
 
     size = sum(map(math.prod, shapes))
@@ -237,7 +291,7 @@ def _read_all(
         )
         shares = lax.stop_gradient(numbers[:, None] * flat[None])
         excess = jax.vmap(apply, (0, None))(trials, point) - shares.sum(-1)
-        is_linear = abs(excess) <= np.finfo(point.dtype).eps ** 0.5 * abs(shares).sum(-1)
+        is_linear = abs(excess) <= np.finfo(dtype).eps ** 0.5 * abs(shares).sum(-1)
         weights = [lax.complex(*parts) if len(parts) == 2 else parts[0] for parts in weights]
         return [symmetric(w, order) for order, w in enumerate(weights)], is_linear.all()
 

@@ -1,46 +1,61 @@
 """RBF-FD: the weights of a linear operator on each point's nearest nodes."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from operator import index
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.library import EitherArray, library_for
-from rbfjax._core.arrays.points import Points
-from rbfjax._core.arrays.precision import working_dtype
-from rbfjax._core.kernels.functionals import Tensors, require_smooth, symmetric
+from rbfjax._core.arrays.points import Points, metric_of, stretch
+from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast, has_x64, working_dtype
+from rbfjax._core.kernels.functionals import Functionals, Tensors, require_smooth
 from rbfjax._core.kernels.nearest import nearest_by_measuring
 from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.kernels.radial import KernelLike, find_kernel
 from rbfjax._core.programs.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
+from rbfjax._core.programs.float64 import in_float64, inner_dtype
+from rbfjax._core.programs.split import join_tree, split_tree
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._core.systems.many import count_in_a_block
 from rbfjax._eager.layout.neighbours import search_tree, workers_for
+from rbfjax._eager.layout.units import unlike_units
 from rbfjax._eager.running.batches import compiled_in_batches
+from rbfjax._eager.running.placing import on_device
 from rbfjax._eager.running.room import require_room
 from rbfjax._eager.running.sizes import size_class
 from rbfjax._eager.running.threads import on_threads
 from rbfjax._fitting.equations.operators import Operator, read_operator
 from rbfjax._host.warnings import warn
 from rbfjax._inputs.arrays import as_points, name_rows, require_finite
-from rbfjax._inputs.options import check_degree, check_one_epsilon, refuse_automatic
+from rbfjax._inputs.options import check_degree, check_one_epsilon, check_scale, refuse_automatic
 from rbfjax._models.labelled import by_label
 from rbfjax._models.status import Status
-from rbfjax._models.stencils import Stencils
-from rbfjax._solve.equations.stencils import Neighbourhoods, solve_stencils
-
-# Takes real tensors (n, m, r, ...) to weights (n, r, size) and statuses (n,).
-_Solve = Callable[[Tensors], tuple[Array, Array]]
+from rbfjax._models.stencil_matrix import Stencils
+from rbfjax._solve.equations.stencils import (
+    Neighbourhoods,
+    by_derivatives,
+    by_parts,
+    neighbourhoods,
+    solve_stencils,
+)
 
 _ENTRIES_IN_A_BLOCK = 2**19
 _MOST_DERIVATIVES_APART = 32
+
+
+class _Layout(NamedTuple):
+    """Where the stencils are. Each array is NumPy's unless it is traced."""
+
+    nodes: EitherArray  # (n, d)
+    at: EitherArray | None  # None for the nodes.
+    scale: EitherArray | None
+    epsilon: EitherArray | None
 
 
 @by_label
@@ -53,6 +68,7 @@ def stencils(
     kernel: KernelLike = "cubic",
     epsilon: ArrayLike | None = None,
     degree: int | None = None,
+    scale: ArrayLike | None = None,
 ) -> Stencils:
     """The weights that take a function's values at nodes x (n, d) to a linear operator of it.
 
@@ -63,18 +79,23 @@ def stencils(
     to `degree`. By default the degree is one more than the operator's order, and the size twice the
     number of the polynomial's terms. The error falls as spacing ** (degree + 1 - order).
 
+    Give `scale`, as for `fit`, where the axes are in unlike units. Neighbours and the kernel then
+    go by the scaled axes, while the operator keeps the units of x.
+
     >>> import jax
     >>> bend = stencils([0.0, 1.0, 2.0], lambda f, p: jax.hessian(f)(p)[0, 0], at=[1.0])
     >>> print(bend.to_scipy().toarray().round(3))
     [[ 1. -2.  1.]]
     """
-    refuse_automatic("stencils have no values to choose by", kernel=kernel, epsilon=epsilon)
+    reason = "stencils have no values to choose by"
+    refuse_automatic(reason, kernel=kernel, epsilon=epsilon, scale=scale)
     found, nodes = find_kernel(kernel), as_points("x", x)
     points = nodes if at is None else as_points("at", at, nodes.shape[1])
     require_finite("x", nodes)
     require_finite("at", points)
     dtype = working_dtype(nodes, points)
-    functionals, is_sound = read_operator("operator", operator, points, dtype)
+    scale = check_scale(scale, nodes.shape[1])
+    functionals, is_sound = _read(operator, points, dtype)
     order = functionals.order
     is_sound &= require_smooth(kernel, order, f"for an operator of order {order}")
     sizes, degree = _settle_size(size, degree, nodes.shape, order, kernel)
@@ -84,27 +105,59 @@ def stencils(
         if found.power and found.is_definite(degree, nodes.shape[1]):
             epsilon = None  # It would only multiply the kernel.
 
-    sites, tensors = functionals.sites.rounded, functionals.tensors
-    is_few = sum(math.prod(tensor.shape[1:]) for tensor in tensors) <= _MOST_DERIVATIVES_APART
-    weigh = _by_derivatives if is_traced(tensors) and is_few else _by_parts
+    layout = _Layout(nodes, None if at is None else points, scale, epsilon)
     for size in sizes:
-        indices = _nearest(nodes, points, size, dtype)
-        solve = partial(_solve_all, kernel, degree, epsilon, dtype, nodes, indices, sites)
-        weights, codes = weigh(solve, tensors)
+        make = partial(_make, kernel, degree, size, dtype)
+        made, codes = in_float64(make, layout, functionals, is_sound)
         if is_traced(codes) or codes.max() != Status.INACCURATE:
             break
-    if is_traced(nodes, sites):
-        is_sound &= jnp.isfinite(nodes).all() & jnp.isfinite(sites).all()
-    elif not is_traced(codes):
-        _require_solved(codes, nodes, indices, degree, "x" if at is None else "at")
-        _warn_of_far_sites(sites, nodes, points, indices)
+    advice = None if is_traced(nodes, scale) or not order else unlike_units(nodes, scale)
+    if not is_traced(nodes, functionals.sites, scale, codes):
+        _require_solved(np.asarray(codes), layout, np.asarray(made.indices), degree, advice)
+        _warn_of_far_sites(functionals.sites.rounded, layout, np.asarray(made.indices))
+    if advice:
+        warn(advice)
+    return on_device(made)
 
-    library = library_for(codes, is_sound)
-    codes = library.where(is_sound, codes, Status.BAD_INPUT.value)
-    if is_traced(weights, codes) or codes.any():
-        # A product, unlike a selection, takes the NaN into derivatives too.
-        weights = jnp.where(codes > 0, jnp.nan, 1).astype(weights.dtype)[:, None] * weights
-    return jax.device_put(Stencils(weights, indices, codes.max().astype(dtype), len(nodes)))
+
+def _read(operator: Operator, points: EitherArray, dtype: np.dtype) -> tuple[Functionals, Any]:
+    """With a `Split` for each traced array, if x64 is off."""
+    is_narrow = not has_x64()
+
+    def read(points: EitherArray) -> tuple[Functionals, Any]:
+        reading = read_operator("operator", operator, points, dtype)
+        return jax.tree.map(lambda a: split_tree(a) if is_narrow and is_traced(a) else a, reading)
+
+    return in_float64(read, points)
+
+
+def _make(
+    kernel: KernelLike,
+    degree: int,
+    size: int,
+    dtype: np.dtype,
+    layout: _Layout,
+    functionals: Functionals,
+    is_sound: EitherArray,
+) -> tuple[Stencils, EitherArray]:
+    """The stencils in `dtype`, and the status of each one's solve."""
+    (sites, _), tensors = join_tree(functionals)
+    indices, inner = _nearest(layout, size, inner_dtype(dtype)), inner_dtype(dtype)
+    is_few = sum(math.prod(tensor.shape[1:]) for tensor in tensors) <= _MOST_DERIVATIVES_APART
+    weigh = by_derivatives if is_traced(tensors) and is_few else by_parts
+    solve = partial(_solve_all, kernel, degree, inner, layout, indices, sites)
+    weights, codes = weigh(solve, tensors)
+
+    for array in jax.tree.leaves((layout, sites)):
+        is_sound = is_sound & library_for(array).isfinite(array).all()
+    library = library_for(weights, codes, is_sound)
+    told = library.where(is_sound, codes, Status.BAD_INPUT.value)
+    # A product, unlike a selection, takes the NaN into derivatives too.
+    weights = library.where(told > 0, np.nan, 1).astype(weights.dtype)[:, None] * weights
+    made = Stencils(weights, indices, told.max().astype(dtype), len(layout.nodes))
+    if dtype == FLOAT32:
+        made = made._in_float32(has_slots=library is not np)
+    return made, codes.astype(np.int32)
 
 
 def _settle_size(
@@ -147,9 +200,14 @@ def _settle_size(
     return sizes, degree
 
 
-def _nearest(nodes: EitherArray, points: EitherArray, size: int, dtype: np.dtype) -> EitherArray:
-    if is_traced(nodes, points):
-        return nearest_by_measuring(Points.split(points, dtype), Points.split(nodes, dtype), size)
+def _nearest(layout: _Layout, size: int, dtype: np.dtype) -> EitherArray:
+    given = layout.nodes, layout.at, layout.scale
+    is_hidden = is_traced(given)
+    nodes, at, scale = cast(given, dtype if is_hidden else FLOAT64)
+    nodes = stretch(nodes, metric_of(scale))
+    points = nodes if at is None else stretch(at, metric_of(scale))
+    if is_hidden:
+        return nearest_by_measuring(Points(points), Points(nodes), size)
     tree = search_tree(nodes)
     # Neighbouring queries share the cache.
     turn = tree.indices if points is nodes else slice(None)
@@ -158,52 +216,29 @@ def _nearest(nodes: EitherArray, points: EitherArray, size: int, dtype: np.dtype
     return indices
 
 
-def _by_parts(solve: _Solve, tensors: Tensors) -> tuple[Array, Array]:
-    """Weights (n, size) and statuses, with a real and an imaginary part apart."""
-    if not jnp.iscomplexobj(tensors[0]):
-        weights, codes = solve(tensors)
-        return weights[:, 0], codes
-    weights, codes = solve([library_for(t).concatenate([t.real, t.imag], 2) for t in tensors])
-    weights = weights.astype(tensors[0].dtype)
-    return weights[:, 0] + 1j * weights[:, 1], codes
-
-
-def _by_derivatives(solve: _Solve, tensors: Tensors) -> tuple[Array, Array]:
-    """The same from each derivative's weights. If only an operator's coefficients are traced, as
-    in an inverse problem, those are constants, and the compiled program holds no solve."""
-    count = len(tensors[0])
-    flat = jnp.concatenate([tensor.reshape(count, -1) for tensor in tensors], axis=1)
-    ends = np.cumsum([math.prod(tensor.shape[1:]) for tensor in tensors])
-    units = []
-    for rows, tensor in zip(np.split(np.eye(ends[-1]), ends[:-1]), tensors, strict=True):
-        unit = rows.T.reshape(ends[-1], *tensor.shape[1:2], *tensor.shape[3:]).swapaxes(0, 1)
-        units.append(np.broadcast_to(symmetric(unit, tensor.ndim - 3), (count, *unit.shape)))
-    weights, codes = solve(units)
-    return (flat[..., None] * weights.astype(flat.dtype)).sum(1), codes
-
-
 def _solve_all(
     kernel: KernelLike,
     degree: int,
-    epsilon: Array | None,
     dtype: np.dtype,
-    nodes: Array,
+    layout: _Layout,
     indices: Array,
     sites: Array,
     tensors: Tensors,
 ) -> tuple[EitherArray, EitherArray]:
-    """What NumPy can do, it does in float64: that needs no compiling, and keeps float32 exact."""
-    count, size = indices.shape
+    """What NumPy can do, it does, since that needs no compiling."""
+    (count, size), (nodes, _, scale, epsilon) = indices.shape, layout
     rows_each = size + count_terms(nodes.shape[1], degree)
-    is_hidden = is_traced(nodes, sites, tensors, epsilon) or find_kernel(kernel).holds_tracers
+    is_hidden = is_traced(layout, sites, tensors) or find_kernel(kernel).holds_tracers
+    rounding = float(np.finfo(nodes.dtype).eps / 2)
+    # Where there is no float64, the host still takes the offsets in it.
+    nodes, sites, scale = cast(
+        (nodes, sites, scale), dtype if is_traced(layout, sites) else FLOAT64
+    )
 
     def gather(rows: slice, precision: np.dtype) -> Neighbourhoods:
         near = library_for(nodes, indices).take(nodes, indices[rows], axis=0)
-        first = near[:, :1]
-        blur = abs(first[:, 0]).max(1) * float(np.finfo(nodes.dtype).eps / 2)
-        offsets = near - first, sites[rows] - first.astype(sites.dtype)
-        parts = Neighbourhoods(*offsets, [tensor[rows] for tensor in tensors], blur)
-        return jax.tree.map(lambda part: part.astype(precision), parts)
+        own = [tensor[rows] for tensor in tensors]
+        return cast(neighbourhoods(near, sites[rows], own, metric_of(scale), rounding), precision)
 
     if is_hidden or callable(kernel) or len(tensors) > len(find_kernel(kernel).profiles):
         with nullcontext() if is_hidden else jax.core.eval_context():
@@ -218,18 +253,21 @@ def _solve_all(
     block = max(1, _ENTRIES_IN_A_BLOCK // (rows_each * math.prod(tensors[-1].shape[1:])))
 
     def solve_from(start: int) -> tuple[Array, Array]:
-        near = gather(slice(start, start + block), np.dtype(float))
+        near = gather(slice(start, start + block), FLOAT64)
         with np.errstate(all="ignore"):
-            weights, codes = solve_stencils(kernel, degree, epsilon, near)
-            return weights.astype(dtype), codes
+            return solve_stencils(kernel, degree, epsilon, near)
 
     weights, codes = zip(*on_threads(solve_from, range(0, count, block)), strict=True)
     return np.concatenate(weights), np.concatenate(codes)
 
 
 def _require_solved(
-    codes: Array, nodes: EitherArray, indices: Array, degree: int, name: str
+    codes: np.ndarray, layout: _Layout, indices: np.ndarray, degree: int, advice: str | None
 ) -> None:
+    nodes, name = layout.nodes, "x" if layout.at is None else "at"
+    if codes.any() and advice:
+        rows = name_rows(np.flatnonzero(codes))
+        raise ValueError(f"the stencil for {rows} of {name} is degenerate: {advice}")
     if (codes == Status.REPEATED).any():
         suspects = np.unique(indices[codes == Status.REPEATED])
         gaps, pairs = search_tree(nodes[suspects]).query(nodes[suspects], 2)
@@ -248,9 +286,14 @@ def _require_solved(
         )
 
 
-def _warn_of_far_sites(sites: Array, nodes: Array, points: Array, indices: Array) -> None:
-    shifts = np.linalg.norm(sites - points[:, None], axis=2).max(1)
-    is_far = shifts > np.linalg.norm(nodes[indices[:, -1]] - points, axis=1)
+def _warn_of_far_sites(sites: np.ndarray, layout: _Layout, indices: np.ndarray) -> None:
+    points = layout.nodes if layout.at is None else layout.at
+
+    def distance(offsets: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(stretch(offsets, metric_of(layout.scale)), axis=-1)
+
+    reach = distance(layout.nodes[indices[:, -1]] - points)
+    is_far = distance(sites - points[:, None]).max(1) > reach
     if is_far.any():
         warn(
             f"operator calls f beyond the stencil of {name_rows(np.flatnonzero(is_far))}, where "

@@ -1,18 +1,33 @@
 """The small system behind each stencil, for a block of stencils in NumPy or in JAX."""
 
+import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._core.arrays.library import constant, library_for, matmul
-from rbfjax._core.kernels.functionals import Tensors, axes_first, in_units, on_kernel, on_monomials
+from rbfjax._core.arrays.library import EitherArray, constant, library_for, matmul
+from rbfjax._core.arrays.points import stretch
+from rbfjax._core.kernels.functionals import (
+    Tensors,
+    axes_first,
+    in_units,
+    on_kernel,
+    on_monomials,
+    stretched,
+    symmetric,
+)
 from rbfjax._core.kernels.pairs import squared_lengths
 from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.kernels.radial import Kernel, KernelLike, find_kernel
 from rbfjax._core.systems.many import Systems, count_in_a_block, solve_each
 from rbfjax._models.status import Status
+
+# Takes real tensors (n, m, r, ...) to weights (n, r, size) and statuses (n,).
+Solve = Callable[[Tensors], tuple[Array, Array]]
 
 # Gaps between nodes, and widths of a whole stencil, that its solve cannot tell from none.
 _LEAST_SHARE_OF_RADIUS = {np.dtype("float64"): 1e-8, np.dtype("float32"): 1e-6}
@@ -25,6 +40,40 @@ class Neighbourhoods(NamedTuple):
     sites: Array  # (n, m, d)
     tensors: Tensors  # (n, m, r) + (d,) * k, real.
     blur: Array  # (n,): how far rounding may have moved the nodes.
+
+
+def neighbourhoods(
+    near: EitherArray, sites: EitherArray, tensors: Tensors, metric: EitherArray, rounding: float
+) -> Neighbourhoods:
+    """By stretched axes, for nodes (n, size, d) that were given with this relative error."""
+    first = near[:, :1]
+    blur = stretch(abs(first[:, 0]), None if metric is None else abs(metric)).max(1) * rounding
+    offsets = (stretch(places - first, metric) for places in (near, sites))
+    return Neighbourhoods(next(offsets), next(offsets), stretched(tensors, metric), blur)
+
+
+def by_parts(solve: Solve, tensors: Tensors) -> tuple[Array, Array]:
+    """Weights (n, size) and statuses, with a real and an imaginary part apart."""
+    if not jnp.iscomplexobj(tensors[0]):
+        weights, codes = solve(tensors)
+        return weights[:, 0], codes
+    weights, codes = solve([library_for(t).concatenate([t.real, t.imag], 2) for t in tensors])
+    weights = weights.astype(np.result_type(weights.dtype, np.complex64))
+    return weights[:, 0] + 1j * weights[:, 1], codes
+
+
+def by_derivatives(solve: Solve, tensors: Tensors) -> tuple[Array, Array]:
+    """The same from each derivative's weights. If only an operator's coefficients are traced, as
+    in an inverse problem, those are constants, and the compiled program holds no solve."""
+    count = len(tensors[0])
+    flat = jnp.concatenate([tensor.reshape(count, -1) for tensor in tensors], axis=1)
+    ends = np.cumsum([math.prod(tensor.shape[1:]) for tensor in tensors])
+    units = []
+    for rows, tensor in zip(np.split(np.eye(ends[-1]), ends[:-1]), tensors, strict=True):
+        unit = rows.T.reshape(ends[-1], *tensor.shape[1:2], *tensor.shape[3:]).swapaxes(0, 1)
+        units.append(np.broadcast_to(symmetric(unit, tensor.ndim - 3), (count, *unit.shape)))
+    weights, codes = solve(units)
+    return (flat[..., None] * weights.astype(flat.dtype)).sum(1), codes
 
 
 def solve_stencils(

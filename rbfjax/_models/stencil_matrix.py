@@ -1,21 +1,31 @@
 """A linear operator as weights on each point's nearest nodes."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.float64 import in_float64
+from rbfjax._core.programs.split import Split
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._inputs.arrays import as_array
+from rbfjax._models.digits import Digits, with_digits
+from rbfjax._models.pickling import restore, take_apart
 from rbfjax._models.status import Status, read_status
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+# A row whose weights are this many times their sum loses too much to float32.
+_MOST_CANCELLATION = 16
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +37,7 @@ class Stencils:
     indices: Array  # (points, size), the nearest node first.
     code: Array
     node_count: int = field(metadata={"static": True})
+    digits: Digits | None = None  # What float32 leaves of the weights.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,17 +64,35 @@ class Stencils:
             )
         if self.weights.ndim != 2:
             raise ValueError("this is a batch of stencils; apply it through jax.vmap")
-        return _apply(self.weights, self.indices, array)
+        if is_too_wide(self.dtype):  # They were made while x64 was on.
+            return jax.tree.map(np.asarray, self)._in_float32() @ array
+        parts = Split.of(np.asarray(array)) if is_too_wide(array.dtype) else Split(array, None)
+        return _apply(self, parts)
 
     def to_scipy(self) -> "csr_array":
-        """The same matrix, for SciPy's sparse solvers."""
+        """The same matrix, for SciPy's sparse solvers, in float64 and with every digit."""
         from scipy.sparse import csr_array
 
         if is_traced(self):
             raise ValueError("the stencils are being traced; call to_scipy outside jit and grad")
         starts = np.arange(0, self.weights.size + 1, self.weights.shape[1])
-        parts = (np.array(part).ravel() for part in (self.weights, self.indices, starts))
+        weights = jax.tree.map(np.asarray, self._weights).joined()
+        parts = (np.array(part).ravel() for part in (weights, self.indices, starts))
         return csr_array(tuple(parts), shape=self.shape).sorted_indices()
+
+    @property
+    def _weights(self) -> Split:
+        return with_digits([self.weights], self.digits)[0]
+
+    def _in_float32(self, *, has_slots: bool = False) -> Self:
+        """Slots are for weights that a derivative may pass through."""
+        sizes, sums = abs(self.weights).sum(-1), abs(self.weights.sum(-1))
+        cancels = (sizes > _MOST_CANCELLATION * sums).any(-1)
+        (weights,), digits = Digits.apart([self.weights], cancels, has_slots=has_slots)
+        return replace(self, weights=weights, code=self.code.astype(FLOAT32), digits=digits)
+
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
+        return restore, (take_apart(self),)
 
     def __repr__(self) -> str:
         if not hasattr(self.weights, "shape"):
@@ -72,7 +101,22 @@ class Stencils:
 
 
 @tuned_jit()
-def _apply(weights: Array, indices: Array, values: Array) -> Array:
+def _apply(stencils: Stencils, values: Split) -> Array:
+    def plain(weights: Split, indices: Array, values: Split) -> Array:
+        return _sum(weights.high, indices, values.high)
+
+    def widened(weights: Split, indices: Array, values: Split) -> Array:
+        return in_precision(_sum(weights.joined(), indices, values.joined()), precision)
+
+    precision = np.finfo(np.result_type(stencils.dtype, values.high.dtype)).dtype
+    operands = stencils._weights, stencils.indices, values
+    if stencils.digits is None:
+        return plain(*operands)
+    wide = partial(in_float64, widened)
+    return lax.cond(stencils.digits.cancels > 0, wide, plain, *operands)
+
+
+def _sum(weights: EitherArray, indices: Array, values: EitherArray) -> Array:
     dtype = np.result_type(weights.dtype, values.dtype)
     near = (
         values.astype(dtype).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
