@@ -16,8 +16,13 @@ from rbfjax._eager.layout.spacing import default_epsilon
 from rbfjax._eager.running.reporting import reported
 from rbfjax._eager.running.room import require_room
 from rbfjax._fitting.precision import precisely
-from rbfjax._inputs.arrays import as_array, require_finite
-from rbfjax._inputs.options import check_one_epsilon, refuse_automatic
+from rbfjax._inputs.arrays import as_array, require_finite, rows_where
+from rbfjax._inputs.options import (
+    check_one_epsilon,
+    check_smoothing,
+    refuse_automatic,
+    require_smoothing,
+)
 from rbfjax._inputs.problem import Problem, pose
 from rbfjax._models.labelled import by_label
 from rbfjax._models.sums.hermite import Hermite
@@ -51,10 +56,22 @@ def fit_hermite(
     """
     options: Any = {"kernel": kernel, "degree": degree, "scale": scale}
     refuse_automatic("fit_hermite cannot choose", epsilon=epsilon, smoothing=smoothing, **options)
+    if isinstance(gradient_smoothing, str):
+        raise ValueError(
+            f"gradient_smoothing must be numbers, not {gradient_smoothing!r}: fit_hermite cannot "
+            "choose it"
+        )
+    if missing == "drop" and not is_traced(y) and _is_all_missing(y):
+        raise ValueError(
+            "y is NaN at every point, and gradients alone leave a constant free; give one point a "
+            "value, such as 0"
+        )
     of_values = pose(x, y, smoothing=smoothing, missing=missing, **options)
     is_sound = require_smooth(kernel, 2, "to fit gradients")
     slopes = _as_gradients(gradients, (len(x), *of_values.y.shape[1:]), of_values, missing)
-    of_slopes = pose(x, slopes, smoothing=gradient_smoothing, missing="drop", **options)
+    loosening = check_smoothing(gradient_smoothing, len(x), "gradient_smoothing")
+    require_smoothing(_where_known(loosening, slopes), name="gradient_smoothing")
+    of_slopes = pose(x, slopes, smoothing=loosening, missing="drop", **options)
     of_values, of_slopes = merge_repeats(of_values), merge_repeats(of_slopes)
 
     count = len(of_values.x) + of_slopes.x.size
@@ -88,4 +105,18 @@ def _as_gradients(gradients: Any, shape: tuple[int, ...], problem: Problem, miss
         unknown = np.isnan(array) if missing == "drop" else np.ma.getmaskarray(gradients)
         known = np.where(unknown.reshape(array.shape), 0, array)
         require_finite("gradients", known, "mend the data or pass missing='drop'")
+        if rows_where(np.isnan(array)).all():
+            raise ValueError("gradients is NaN at every point; for values alone, use rbfjax.fit")
     return array
+
+
+def _is_all_missing(y: ArrayLike) -> bool:
+    values = as_array("y", y, allow_complex=True)
+    return bool(values.size and np.isnan(values).all())
+
+
+def _where_known(smoothing: EitherArray, slopes: EitherArray) -> EitherArray:
+    """With zeros for the points that have no gradient, whose smoothing may be anything."""
+    if not smoothing.ndim or is_traced(smoothing, slopes):
+        return smoothing
+    return np.where(rows_where(np.isnan(slopes)), 0, smoothing)

@@ -55,20 +55,22 @@ def check_one_epsilon(epsilon: ArrayLike) -> EitherArray:
     return check_epsilon(epsilon, 1)
 
 
-def check_smoothing(smoothing: EitherArray, count: int) -> EitherArray:
+def check_smoothing(smoothing: EitherArray, count: int, name: str = "smoothing") -> EitherArray:
     """Smoothing, () or (count,). Its values are checked once rows have been dropped."""
-    return _one_or_each("smoothing", smoothing, count, "point", finite=False)
+    return _one_or_each(name, smoothing, count, "point", finite=False)
 
 
-def require_smoothing(smoothing: EitherArray, rows: np.ndarray | None = None) -> None:
+def require_smoothing(
+    smoothing: EitherArray, rows: np.ndarray | None = None, name: str = "smoothing"
+) -> None:
     """`rows` are the user's numbers for the points."""
     if is_traced(smoothing) or (not smoothing.ndim and 0 <= float(smoothing) < math.inf):
         return
     if smoothing.ndim and rows is not None:
         given, smoothing = smoothing, np.zeros(rows[-1] + 1)
         smoothing[rows] = given
-    require_finite("smoothing", smoothing)
-    _refuse("smoothing", smoothing, np.less, "must be zero or positive")
+    require_finite(name, smoothing)
+    _refuse(name, smoothing, np.less, "must be zero or positive")
 
 
 def check_where(where: EitherArray, count: int) -> EitherArray:

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from domains import disc, laplacian, outflow, value, wave, wave_gradient
@@ -36,9 +37,43 @@ def model():
 
 
 def test_poisson_with_mixed_conditions_converges():
-    errors = [error(rbfjax.fit_equations(poisson(*disc(n)), epsilon=1.5)) for n in (90, 430, 860)]
-    assert errors[1] < 3e-3 and errors[0] > 10 * errors[1] > 100 * errors[2]
-    assert error(rbfjax.fit_equations(poisson(*disc(430)))) < 3e-3
+    errors = [error(rbfjax.fit_equations(poisson(*disc(n)))) for n in (90, 430, 860)]
+    assert errors[1] < 2e-4 and errors[0] > 10 * errors[1] > 30 * errors[2]
+
+
+def test_a_wide_default_gives_way_to_rough_values_under_jit_too():
+    x = np.linspace(0, 1, 60)
+
+    def solve(source):
+        return rbfjax.fit_equations([(laplacian, x, source), (value, [0, 1], 0.0)])(x)
+
+    want = (x - 0.5) * (abs(x - 0.5) - 0.5) / 2
+    got, pull = jax.vjp(jax.jit(solve), np.sign(x - 0.5))
+    assert_allclose([got, solve(np.sign(x - 0.5))], [want, want], atol=1e-4)
+    assert pull(np.ones(60))[0].sum() == pytest.approx((x * (x - 1) / 2).sum(), rel=1e-3)
+
+
+def test_axes_in_unlike_units_need_a_scale():
+    duration = 10
+
+    def heat(f, p):
+        return jax.grad(f)(p)[1] - 0.1 / duration * jax.hessian(f)(p)[0, 0]
+
+    p = np.indices((15, 15)).reshape(2, -1).T / 14 * (1, duration)
+    is_edge = (p[:, 0] % 1 == 0) | (p[:, 1] == 0)
+    conditions = [(heat, p[~is_edge], 0.0), (value, p[is_edge], np.sin(np.pi * p[is_edge, 0]))]
+    with pytest.warns(UserWarning, match=rf"residual.*pass scale=\[1, {duration}\]"):
+        rbfjax.fit_equations(conditions)
+    got = rbfjax.fit_equations(conditions, scale=[1, duration])([0.5, duration])
+    assert got == pytest.approx(np.exp(-0.1 * np.pi**2), abs=1e-3)
+
+
+def test_a_layer_thinner_than_the_spacing_warns_and_a_plane_does_not():
+    layer = lambda f, p: laplacian(f, p) - 300**2 * f(p), LINE[1:-1], 0.0
+    with pytest.warns(UserWarning, match="condition 1 holds at its points, but between them"):
+        rbfjax.fit_equations([(value, [0, 1], [1, 0]), layer])
+    plane = rbfjax.fit_equations([(laplacian, INSIDE, 0.0), (value, RIM, 300 + RIM[:, 0])])
+    assert_allclose(plane(PLACES), 300 + PLACES[:, 0], atol=1e-3)
 
 
 def test_the_model_meets_its_conditions_and_has_true_derivatives(model):
@@ -171,6 +206,9 @@ def test_repeats_are_met_once(model):
         (poisson()[0], {}, r"list of \(operator, points, values\)"),
         ([], {}, "one or more"),
         ([(value, RIM, 0), (lambda f, p: f(p) ** 2, RIM, 0)], {}, "condition 1 is not linear"),
+        ([(lambda f, p: jax.grad(f)(p), RIM, RIM)], {}, "one number.*each component"),
+        ([(lambda f, p: jnp.trace(jax.jacfwd(f)(p)), RIM, 0)], {}, "to one number.*several fields"),
+        ([(lambda f, p: f(p)[0], RIM, RIM)], {}, "to one number.*several fields"),
         ([(value, RIM, 0), (value, LINE, 0)], {}, r"condition 1 must have shape \(n, 2\)"),
         ([(value, LINE, LINE[1:])], {}, r"shape \(30,\), not \(29,\)"),
         ([(value, [0, 1], [0, np.nan])], {}, "NaN in row 1"),

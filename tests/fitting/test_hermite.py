@@ -81,6 +81,9 @@ def test_the_fit_is_differentiable_under_jit():
         (SLOPES, {"kernel": "thin_plate_spline"}, "too rough"),
         (SLOPES, {"kernel": lambda s: jax.numpy.exp(-s)}, "too rough"),
         (SLOPES, {"epsilon": "auto"}, "cannot choose"),
+        (SLOPES, {"gradient_smoothing": "auto"}, "gradient_smoothing.*cannot choose"),
+        (SLOPES, {"gradient_smoothing": -1}, "gradient_smoothing must be zero or positive"),
+        (SLOPES * np.nan, {"missing": "drop"}, "gradients is NaN at every point"),
         (SLOPES.T, {}, r"\(30, 2\), not \(2, 30\)"),
         (np.where(X[3, 0] == X, np.nan, SLOPES), {}, "gradients is NaN in row 3"),
     ],
@@ -88,3 +91,8 @@ def test_the_fit_is_differentiable_under_jit():
 def test_refusals(slopes, options, message):
     with pytest.raises(ValueError, match=message):
         rbfjax.fit_hermite(X, V, slopes, **options)
+
+
+def test_gradients_alone_are_refused():
+    with pytest.raises(ValueError, match="gradients alone leave a constant free"):
+        rbfjax.fit_hermite(X, V * np.nan, SLOPES, missing="drop")

@@ -189,12 +189,83 @@ def test_float32_at_map_offsets_under_strict_promotion(float32):
     assert np.median(abs(100 * got - wave_gradient(X)[:, 0])) < 3e-4
 
 
+@pytest.mark.parametrize(
+    "double",
+    [
+        lambda a: lax.mul(a, np.float32(2)),
+        lambda a: jax.pure_callback(
+            lambda a: 2 * a, jax.ShapeDtypeStruct((), "float32"), a, vmap_method="expand_dims"
+        ),
+    ],
+)
+def test_an_operator_that_takes_only_float32_still_serves(double, float32):
+    got = rbfjax.stencils(X, lambda f, p: double(p[0]) * laplacian(f, p), **OPTIONS)
+    assert_same(got, 2 * X[:, :1] * BENDS, 1e-6)
+    with pytest.warns(UserWarning, match="only in float32.*subtract an origin"):
+        rbfjax.stencils(100 * X + 1e5, lambda f, p: f(p + double(0 * p[0] + 0.1)))
+
+
+def test_float32_nodes_meet_the_edges_that_an_operator_names(float32):
+    x = jnp.linspace(0, 0.7, 8)
+    got = rbfjax.stencils(x, lambda f, p: jnp.where(p[0] >= 0.7, f(p), slope(f, p)))
+    assert_allclose(got @ x, [1] * 7 + [0.7], atol=1e-5)
+
+
+def test_float32_stencils_serve_a_krylov_solver_and_its_gradient(float32):
+    x = np.linspace(0, 1, 12)
+    bend = rbfjax.stencils(x, lambda f, p: jnp.where(p[0] * (1 - p[0]) > 0, laplacian(f, p), f(p)))
+
+    def total(right, bend):
+        return jax.scipy.sparse.linalg.gmres(bend.__matmul__, right)[0].sum()
+
+    want = spsolve(bend.to_scipy().T.tocsr(), np.ones(12))
+    assert_allclose(jax.jit(jax.grad(total))(x, bend), want, rtol=1e-3)
+
+
+def test_an_operators_products_are_taken_in_full(float32):
+    def make(x):
+        return rbfjax.stencils(x, lambda f, p: jax.grad(f)(p) @ p, size=8, degree=1)
+
+    with jax.default_matmul_precision("bfloat16"):
+        lines = jax.jit(make).lower(X).as_text().splitlines()
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_axes_in_unlike_units_need_a_scale():
+    grid = np.indices((21, 21)).reshape(2, -1).T / (20, 200)
+    x = grid + 1e-4 * np.random.default_rng(0).uniform(-1, 1, grid.shape)
+    (a, b), scale = x.T, np.array([10.0, 1.0])
+    u, want = np.sin(2 * a) * np.cos(20 * b), 2 * np.cos(2 * a) * np.cos(20 * b)
+    assert_allclose(rbfjax.stencils(x, slope, scale=scale) @ u, want, atol=0.02)
+    traced = jax.jit(lambda scale: rbfjax.stencils(x, slope, scale=scale) @ u)
+    assert_allclose(traced(scale), want, atol=0.02)
+    with pytest.warns(UserWarning, match=r"along axis 0 as along axis 1.*scale=\[10.*, 1\]"):
+        rbfjax.stencils(x, slope)
+    with pytest.warns(UserWarning, match=r"scale=\[10, 1\]"):
+        rbfjax.stencils(grid, slope, size=80)
+    with pytest.raises(ValueError, match=r"degenerate.*scale=\[10, 1\]"):
+        rbfjax.stencils(grid, slope)
+    with pytest.warns(UserWarning, match=r"scale=\[1, .*e\+03\]"):
+        rbfjax.stencils(X * (1, 5e3), slope, degree=1)
+
+
+def test_a_scale_undoes_a_shear():
+    shear = np.array([[2.0, 30.0], [0.0, 9.0]])
+
+    def sheared(f, p):
+        return jnp.trace(shear.T @ jax.hessian(f)(p) @ shear)
+
+    assert_same(rbfjax.stencils(X @ shear.T, sheared, scale=shear, **OPTIONS), BENDS)
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_accelerators_solve_the_stencils_together(platform, float32):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         traced = jax.jit(lambda x: rbfjax.stencils(x, slope, size=8, degree=1)).trace(X)
         text = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert "200x11x11xf32" in text and "callback" not in text and "xf64" not in text
+    assert "callback" not in text and ("xf64" in text) == (platform == "cuda")
+    assert f"200x11x11xf{64 if platform == 'cuda' else 32}" in text
 
 
 @pytest.mark.parametrize(
@@ -231,6 +302,8 @@ def test_under_jit_a_power_is_refused_and_a_term_without_f_is_nan():
         (X, {"kernel": "thin_plate_spline"}, "too rough.*order 2.*'cubic'"),
         (X, {"kernel": lambda s: jnp.exp(-s)}, "too rough"),
         (X, {"size": 9, "degree": 3}, "size 9 is too small for the 10 terms"),
+        (X[:9], {"degree": 3}, "x has only 9 nodes"),
+        (X, {"scale": [1, 0]}, "scale must be positive"),
         (X, {"size": 201}, "the 200 nodes"),
         (X, {"size": 2.5}, "plain integer"),
         (X, {"at": X[:, 0]}, r"at must have shape \(n, 2\)"),

@@ -30,6 +30,7 @@ def assert_close(found, expected, share, dtype=None):
 X, Q = exact(600 * RNG.random((300, 2))), exact(600 * RNG.random((40, 2)))
 Y, PULL = exact(1000 + 300 * RNG.normal(size=300)), exact(RNG.normal(size=40))
 LINE, SLOPES = exact(np.sort(600 * RNG.random(30))), exact(RNG.normal(size=30))
+DRIFT = np.array([1e-3, -2e-3])
 ANGLES, ASKED = (exact((points - 300) * (0.6, 0.25)) for points in (X, Q))
 
 
@@ -144,6 +145,69 @@ def test_compositions_give_what_they_give_with_x64_on(name):
     with jax.enable_x64(False):
         found = run(*map(np.float32, arguments))
         jax.tree.map(lambda a, b: assert_close(a, np.asarray(b), 1e-3), found, expected)
+
+
+def diffusion(stiffness):
+    """It closes over a model, a NumPy array and a number that may be traced."""
+    field = rbfjax.from_weights(X[:3], [1.0, 0.5, 2.0], kernel="gaussian", epsilon=1 / 400)
+
+    def operator(f, p):
+        bend = jnp.trace(jax.hessian(f)(p))
+        return (stiffness + field(p)) * bend + DRIFT @ jax.grad(f)(p)
+
+    return operator
+
+
+def by_stencils(x, y, stiffness):
+    return rbfjax.stencils(x, diffusion(stiffness), at=Q) @ (1e3 + y)
+
+
+def by_collocation(x, y, stiffness):
+    rim = 300 + 450 * np.c_[np.cos(np.arange(40) * np.pi / 20), np.sin(np.arange(40) * np.pi / 20)]
+    conditions = [(diffusion(stiffness), x[:80], y[:80] / 1e4), (lambda f, p: f(p), rim, 0.0)]
+    return rbfjax.fit_equations(conditions, epsilon=0.004)(Q)
+
+
+@pytest.mark.filterwarnings("ignore:the conditions leave")
+@pytest.mark.parametrize("solve", [by_stencils, by_collocation])
+def test_equations_give_what_they_give_with_x64_on(solve):
+    y = exact(1e3 + np.sin(X / 200).sum(1)) - 1e3
+
+    given, steps = (X, y, np.array(2.0)), (np.sin(X), np.cos(9 * y), 1.0)
+
+    def transformed(x, y, stiffness):
+        values, pull = jax.vjp(solve, x, y, stiffness)
+        return values, pull(PULL.astype(values.dtype))
+
+    def slope(i):
+        moved = ([*given[:i], given[i] + h * steps[i], *given[i + 1 :]] for h in (1e-3, -1e-3))
+        return PULL @ np.subtract(*(solve(*each) for each in moved)) / 2e-3
+
+    values, slopes = np.asarray(solve(*given)), list(map(slope, range(3)))
+    with jax.enable_x64(False):
+        assert_close(solve(*given), values, 5e-5)
+        mapped = jax.jit(jax.vmap(transformed, (None, None, 0)))
+        found, pulled = mapped(np.float32(X), np.float32(y), np.float32([2]))
+        assert_close(found[0], values, 5e-5)
+    along = [(np.asarray(part[0]) * step).sum() for part, step in zip(pulled, steps, strict=True)]
+    np.testing.assert_allclose(along, slopes, rtol=1e-3)
+
+
+@pytest.mark.parametrize("step", [0.2, 0.3])
+def test_an_operator_steps_truly_at_map_coordinates(step, float32):
+    x, shift = np.indices((6, 6)).reshape(2, -1).T + np.array(MAP), np.array([0, step])
+    slope = rbfjax.stencils(x, lambda f, p: (f(p + shift) - f(p)) / step)
+    assert_close(slope @ x[:, 1], np.ones(36), 5e-5)
+    np.testing.assert_allclose(slope.to_scipy() @ x[:, 1], 1, atol=5e-5)
+    assert_close(jax.jit(lambda p: p + shift)(np.float32(0)), shift, 1e-7)
+
+
+def test_float64_stencils_are_as_right_with_x64_off():
+    bend = rbfjax.stencils(X, lambda f, p: jax.hessian(f)(p)[0, 0])
+    stored, values = pickle.dumps(bend), 1e9 + X[:, 0] ** 2
+    with jax.enable_x64(False):
+        for opened in (bend, pickle.loads(stored)):
+            assert_close(opened @ values, np.full(300, 2.0), 5e-5)
 
 
 def test_grad_needs_no_jit(float32):

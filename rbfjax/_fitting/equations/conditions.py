@@ -1,6 +1,6 @@
 """A user's conditions, checked and gathered into few blocks of few sizes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.precision import in_precision, working_dtype
 from rbfjax._core.arrays.rows import count_rows, joined, pad_rows, spread
 from rbfjax._core.kernels.functionals import Functionals
+from rbfjax._core.programs.float64 import inner_dtype
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._eager.layout.neighbours import search_tree
 from rbfjax._eager.running.placing import is_eager
@@ -35,10 +36,18 @@ class Rows(NamedTuple):
     smoothing: EitherArray  # (n,)
 
 
-def read_conditions(
+class Data(NamedTuple):
+    """For each condition in turn. Each array is NumPy's unless it is traced."""
+
+    points: list[EitherArray]  # (n, d)
+    values: list[EitherArray]  # (n, *out) or ()
+    smoothing: EitherArray  # () or (conditions,)
+
+
+def check_conditions(
     conditions: Iterable[Condition], smoothing: ArrayLike
-) -> tuple[list[Rows], np.dtype, Array | bool, Columns | None]:
-    """Each condition's rows, their dtype, whether the operators are sound, and the axes' names."""
+) -> tuple[list[Operator], Data, np.dtype, Columns | None]:
+    """The operators, their data, the dtype of the results, and the axes' names."""
     listed = list(conditions) if isinstance(conditions, Iterable) else []
     if not listed or not all(isinstance(c, tuple | list) and len(c) == 3 for c in listed):
         raise ValueError(
@@ -54,7 +63,6 @@ def read_conditions(
         require_finite(name, places[-1])
     values = _read_values([condition[2] for condition in listed], list(map(len, places)))
     dtype = working_dtype(*places, *(array for array in values if array.ndim))
-    outputs = max(array.shape[1:] for array in values)
     smoothing = as_array("smoothing", smoothing)
     if smoothing.shape not in ((), (len(listed),)):
         raise ValueError(
@@ -62,19 +70,27 @@ def read_conditions(
             f"not of shape {smoothing.shape}"
         )
     require_smoothing(smoothing)
+    return [condition[0] for condition in listed], Data(places, values, smoothing), dtype, columns
 
+
+def read_conditions(
+    operators: Sequence[Operator], data: Data, dtype: np.dtype
+) -> tuple[list[Rows], Array | bool]:
+    """Within `in_float64`, each condition's rows, and whether the operators are sound."""
+    (places, values, smoothing), inner = data, inner_dtype(dtype)
+    outputs = max(array.shape[1:] for array in values)
     rows = []
     is_sound: Array | bool = True
-    for i, (operator, _, _) in enumerate(listed):
+    for i, operator in enumerate(operators):
         name = f"the operator of condition {i}"
         functionals, is_linear = read_operator(name, operator, places[i], dtype)
         if jnp.iscomplexobj(functionals.tensors[0]):
             raise ValueError(f"{name} has complex coefficients; only values may be complex here")
         count, own = len(places[i]), smoothing[i] if smoothing.ndim else smoothing
-        targets = spread(in_precision(values[i], dtype), (count, *outputs))
-        rows.append(Rows(functionals, targets, spread(own.astype(dtype), (count,))))
+        targets = spread(in_precision(values[i], inner), (count, *outputs))
+        rows.append(Rows(functionals, targets, spread(own.astype(inner), (count,))))
         is_sound &= is_linear
-    return _without_repeats(rows, places), dtype, is_sound, columns
+    return rows, is_sound
 
 
 def _read_values(given: list[ArrayLike], counts: list[int]) -> list[Array]:
@@ -92,7 +108,7 @@ def _read_values(given: list[ArrayLike], counts: list[int]) -> list[Array]:
     return arrays
 
 
-def _without_repeats(conditions: list[Rows], places: list[Array]) -> list[Rows]:
+def without_repeats(conditions: list[Rows], places: list[Array]) -> list[Rows]:
     """Set to zero each exact row that says again, at the same point, what an earlier one says."""
     for i, (functionals, values, _) in enumerate(conditions):
         if not is_traced(functionals.tensors, values):

@@ -1,31 +1,41 @@
 """One model that meets a list of linear conditions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.points import lies_far
 from rbfjax._core.arrays.precision import cast
 from rbfjax._core.arrays.rows import joined
-from rbfjax._core.kernels.functionals import (
-    require_smooth,
-)
+from rbfjax._core.kernels.functionals import require_smooth
 from rbfjax._core.kernels.radial import KernelLike, find_kernel
-from rbfjax._core.programs.float64 import in_float64, inner_dtype
-from rbfjax._core.programs.tracing import is_traced
+from rbfjax._core.programs.float64 import has_float64, in_float64, inner_dtype
+from rbfjax._core.programs.tracing import is_compiling, is_traced
 from rbfjax._eager.layout.spacing import default_epsilon, gentlest_epsilon, is_scale_free
-from rbfjax._eager.running.placing import on_device, on_host
+from rbfjax._eager.layout.units import unlike_units
+from rbfjax._eager.running.placing import on_device
 from rbfjax._eager.running.reporting import reported
 from rbfjax._eager.running.room import require_room
-from rbfjax._fitting.equations.conditions import Condition, in_blocks, read_conditions
+from rbfjax._fitting.equations.conditions import (
+    Condition,
+    Data,
+    check_conditions,
+    in_blocks,
+    read_conditions,
+    without_repeats,
+)
+from rbfjax._fitting.equations.midpoints import find_midpoints
+from rbfjax._fitting.equations.operators import Operator
 from rbfjax._fitting.precision import in_dtype
 from rbfjax._host.warnings import warn
 from rbfjax._inputs.labels import in_order
-from rbfjax._inputs.options import check_one_epsilon, refuse_automatic
+from rbfjax._inputs.options import check_one_epsilon, check_scale, refuse_automatic
 from rbfjax._inputs.problem import Problem, pose
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import Status
@@ -36,8 +46,20 @@ from rbfjax._solve.setting import Setting
 # Derivatives need a flatter kernel than values do: this many times its usual width. A Gaussian,
 # which a user's own kernel may be, loses its digits soonest.
 _WIDENING, _GAUSSIAN_WIDENING = 7.0, 3.0
-_NARROWINGS = (1.0, 1.5, 2.25)
+# At a fixed number of spacings the error stalls, so the multiquadric's grows with the points.
+_MOST_WIDENING = 14.0
+_NARROWINGS = (1.5, 2.25)
 _MOST_MISS_OF_WAVES = 0.15
+_MOST_RESIDUAL = 0.1
+_UNDETERMINED = (
+    "the conditions leave the solution undetermined, or are too sparse to settle it: those of a "
+    "smooth test function gave it back {:.0%} wrong; give every part of the boundary a condition, "
+    "add points, or lower epsilon"
+)
+_UNRESOLVED = (
+    "condition {} holds at its points, but between them its residual is {:.0%} of its terms; add "
+    "points where the solution changes quickly, change epsilon, or even out the axes with scale="
+)
 
 
 def fit_equations(
@@ -71,57 +93,90 @@ def fit_equations(
         scale=scale,
     )
     find_kernel(kernel)
-    rows, dtype, is_sound, columns = read_conditions(conditions, smoothing)
-    scale = in_order("scale", scale, columns)
-    order = max(each.functionals.order for each in rows)
-    is_sound &= require_smooth(kernel, 2 * order, f"to meet an operator of order {order}")
-    count = sum(len(each.values) for each in rows)
+    operators, data, dtype, columns = check_conditions(conditions, smoothing)
+    scale = check_scale(in_order("scale", scale, columns), data.points[0].shape[1])
+    epsilon = None if epsilon is None else check_one_epsilon(epsilon)
+    count = sum(map(len, data.points))
     require_room(
         count, inner_dtype(dtype), 5, f"a fit of {count:,} conditions", "use rbfjax.stencils"
     )
-
-    blocks = in_blocks(rows)
-    sites = joined(block.functionals.by_site().sites.rounded for block in blocks)
-    problem = pose(sites, np.zeros(len(sites)), kernel=kernel, degree=degree, scale=scale)
-    problem = replace(problem, dtype=dtype)
-    is_exact = not is_traced(smoothing) and not np.any(smoothing)
-    given = [(block.functionals.tensors, block.values, block.smoothing) for block in blocks]
-    is_far = lies_far(problem.x)
-
-    def solve(problem: Problem, epsilon: Array, given: Any, is_sound: Any) -> tuple[Any, Array]:
-        setting = Setting.of(problem, epsilon)
-        model, miss = solve_conditions(setting, cast(given, problem.inner_dtype), is_sound)
-        return in_dtype(model, dtype, is_far), on_host(miss).astype(dtype)
-
-    for tried in _epsilons(problem, epsilon, order, is_exact):
-        model, miss = on_device(in_float64(solve, problem, tried, given, is_sound))
-        if is_traced(model) or model.status != Status.INACCURATE:
-            break
-    model = with_columns(model, columns)
-    if is_traced(model) or model.status != Status.OK:
-        return reported(model)
-    if is_exact and float(miss) > _MOST_MISS_OF_WAVES:
-        warn(
-            "the conditions leave the solution undetermined, or are too sparse to settle it: those "
-            f"of a smooth test function gave it back {float(miss):.0%} wrong; give every part of "
-            "the boundary a condition, add points, or lower epsilon"
-        )
+    solve = partial(_solve, operators, kernel, degree, dtype)
+    model, doubts = in_float64(solve, data, epsilon, scale)
+    model = reported(with_columns(on_device(model), columns))
+    if doubts:
+        warn("; and ".join(doubts))
     return model
 
 
+def _solve(
+    operators: Sequence[Operator],
+    kernel: KernelLike,
+    degree: int | None,
+    dtype: np.dtype,
+    data: Data,
+    epsilon: EitherArray | None,
+    scale: EitherArray | None,
+) -> tuple[Collocation, list[str]]:
+    """The model in `dtype`, and what can be seen to be wrong with it beyond its status."""
+    rows, is_sound = read_conditions(operators, data, dtype)
+    order = max(each.functionals.order for each in rows)
+    is_sound &= require_smooth(kernel, 2 * order, f"to meet an operator of order {order}")
+    blocks = in_blocks(without_repeats(rows, data.points))
+    sites = joined(block.functionals.by_site().sites.rounded for block in blocks)
+    problem = pose(sites, np.zeros(len(sites)), kernel=kernel, degree=degree, scale=scale)
+    problem = replace(problem, dtype=dtype)
+    given = [(block.functionals.tensors, block.values, block.smoothing) for block in blocks]
+    is_exact = not is_traced(data.smoothing) and not np.any(data.smoothing)
+    is_seen = not is_compiling() and not is_traced(blocks, epsilon, scale, is_sound)
+    number, midpoints = (find_midpoints(rows) if is_seen else None) or (None, None)
+
+    def attempt(epsilon: EitherArray) -> tuple[Collocation, Array, Array]:
+        arrays, places = cast((given, midpoints), problem.inner_dtype)
+        return solve_conditions(Setting.of(problem, epsilon), arrays, is_sound, places)
+
+    count = sum(map(len, data.points))
+    tries = (
+        [epsilon] if epsilon is not None else _epsilons(problem, count, order, is_exact, is_seen)
+    )
+    model, miss, residual = _first_accurate(attempt, tries)
+
+    doubts = []
+    if not is_traced(model) and model.status == Status.OK:
+        if is_exact and miss > _MOST_MISS_OF_WAVES:
+            doubts.append(_UNDETERMINED.format(float(miss)))
+        elif residual > _MOST_RESIDUAL:
+            doubts.append(_UNRESOLVED.format(number, float(residual)))
+    if order and not is_traced(data.points, scale):
+        doubts += filter(None, [unlike_units(np.concatenate(data.points), scale)])
+    return in_dtype(model, dtype, lies_far(problem.x)), doubts
+
+
 def _epsilons(
-    problem: Problem, epsilon: ArrayLike | None, order: int, is_exact: bool
-) -> Iterator[Array]:
+    problem: Problem, count: int, order: int, is_exact: bool, may_narrow: bool
+) -> list[EitherArray]:
     """What to try until a solve keeps its accuracy, which rough values can take from a flat one."""
-    kernel = find_kernel(problem.kernel)
-    if epsilon is not None:
-        yield check_one_epsilon(epsilon)
-    elif is_exact and is_scale_free(problem):
-        yield gentlest_epsilon(problem.places)
-    elif kernel.power or order == 0:
-        yield default_epsilon(problem.kernel, problem.places)
-    else:
-        usual = default_epsilon(problem.kernel, problem.places)
-        is_gaussian = callable(problem.kernel) or problem.kernel == "gaussian"
-        widest = usual / (_GAUSSIAN_WIDENING if is_gaussian else _WIDENING)
-        yield from (widest * narrowing for narrowing in _NARROWINGS)
+    if is_exact and is_scale_free(problem):
+        return [gentlest_epsilon(problem.places)]
+    usual = default_epsilon(problem.kernel, problem.places)
+    if find_kernel(problem.kernel).power or order == 0:
+        return [usual]
+    is_gaussian = callable(problem.kernel) or problem.kernel == "gaussian"
+    widenings = [_GAUSSIAN_WIDENING if is_gaussian else _WIDENING]
+    if may_narrow:  # In a traced program, each would be compiled.
+        widenings += [widenings[0] / narrowing for narrowing in _NARROWINGS]
+    if problem.kernel == "multiquadric" and is_exact and has_float64():
+        points_across = count ** (1 / problem.x.shape[1])
+        if (widest := min(2 * points_across**0.5, _MOST_WIDENING)) > 1.1 * _WIDENING:
+            widenings.insert(0, widest)
+    return [usual / widening for widening in widenings]
+
+
+def _first_accurate(attempt: Callable[[EitherArray], Any], epsilons: list[EitherArray]) -> Any:
+    found = attempt(epsilons[0])
+    for epsilon in epsilons[1:]:
+        is_inaccurate = found[0].code == Status.INACCURATE.value
+        if is_traced(is_inaccurate):
+            found = lax.cond(is_inaccurate, lambda _, e: attempt(e), lambda f, _: f, found, epsilon)
+        elif is_inaccurate:
+            found = attempt(epsilon)
+    return found

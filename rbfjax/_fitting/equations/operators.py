@@ -112,7 +112,7 @@ def _trace_widest(
     with usual_promotion(), jax.default_matmul_precision("highest"):
         if inner_dtype(dtype) == dtype:
             return trace(jax.ShapeDtypeStruct(shape, dtype))
-        with suppress(TypeError, ValueError):
+        with suppress(ValueError):
             program = trace(jax.ShapeDtypeStruct(shape, inner_dtype(dtype)))
             if not any(map(_calls_host, program.eqns)):  # A callback has declared its dtype.
                 return program
@@ -153,6 +153,14 @@ def _trace(name: str, operator: Operator, point: jax.ShapeDtypeStruct) -> core.C
         raise ValueError(
             f"{name} must be written with jax.numpy, and choose by jnp.where, not by if; calling "
             f"it gave: {str(error).splitlines()[0]}"
+        ) from error
+    except (IndexError, TypeError, ValueError) as error:
+        if str(error).startswith(name):
+            raise
+        raise ValueError(
+            f"{name} failed ({error}). It is given a point p of shape {point.shape}, and an f that "
+            "takes a point to one number; an equation in several fields is a block matrix of "
+            "stencils"
         ) from error
     if _hides_unknown(program.jaxpr):
         raise ValueError(

@@ -186,10 +186,11 @@ def _settle_size(
     size = sizes[0]
     if size < max(terms, order + 1):
         need = f"the {terms} terms of degree {degree}" if size < terms else f"order {order}"
-        raise ValueError(
-            f"a stencil of size {size} is too small for {need}; give it {2 * max(terms, order)} "
-            "nodes or so with size=, or lower degree"
-        )
+        enough = 2 * max(terms, order)
+        cure = f"give it {enough} nodes or so with size=, or lower degree"
+        if size == count:
+            cure = f"x has only {count} nodes, so add some or lower degree"
+        raise ValueError(f"a stencil of size {size} is too small for {need}; {cure}")
     what = f"a stencil of size {size:,}"
     require_room(size + terms, np.dtype(float), 16, what, "lower size or degree")
     if degree < order and found.power:
@@ -265,25 +266,24 @@ def _require_solved(
     codes: np.ndarray, layout: _Layout, indices: np.ndarray, degree: int, advice: str | None
 ) -> None:
     nodes, name = layout.nodes, "x" if layout.at is None else "at"
-    if codes.any() and advice:
-        rows = name_rows(np.flatnonzero(codes))
-        raise ValueError(f"the stencil for {rows} of {name} is degenerate: {advice}")
     if (codes == Status.REPEATED).any():
         suspects = np.unique(indices[codes == Status.REPEATED])
         gaps, pairs = search_tree(nodes[suspects]).query(nodes[suspects], 2)
         first, second = np.sort(suspects[pairs[gaps[:, 1].argmin()]])
-        raise ValueError(
-            f"x repeats a node, or nearly so, in rows {first} and {second}, and no stencil can "
-            "weigh both; keep one of each, and give nodes far from the origin in float64"
-        )
+        if not advice or gaps[:, 1].min() == 0:
+            raise ValueError(
+                f"x repeats a node, or nearly so, in rows {first} and {second}, and no stencil can "
+                "weigh both; keep one of each, and give nodes far from the origin in float64"
+            )
     if codes.any():
-        raise ValueError(
-            f"the stencil for {name_rows(np.flatnonzero(codes))} of {name} is degenerate: its "
-            f"{indices.shape[1]} nodes do not determine a polynomial of degree {degree} (they lie "
-            "on a few lines, a plane or a curve, or most of them in a tight cluster), or the "
+        cause = advice or (
+            f"its {indices.shape[1]} nodes do not determine a polynomial of degree {degree} (they "
+            "lie on a few lines, a plane or a curve, or most of them in a tight cluster), or the "
             "kernel is too flat over them; raise size, lower degree, thin the cluster or "
             "raise epsilon"
         )
+        rows = name_rows(np.flatnonzero(codes))
+        raise ValueError(f"the stencil for {rows} of {name} is degenerate: {cause}")
 
 
 def _warn_of_far_sites(sites: np.ndarray, layout: _Layout, indices: np.ndarray) -> None:

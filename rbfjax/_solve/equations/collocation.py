@@ -118,6 +118,15 @@ def between(setting: Setting, left: Functionals, right: Functionals) -> Array:
     return rows.reshape(-1, rows.shape[-1])
 
 
+def applied(
+    setting: Setting, blocks: Sequence[Functionals], solution: Solution, functionals: Functionals
+) -> Array:
+    """Other functionals (rows, columns) of the function that meets those in `blocks`."""
+    kernels = jnp.concatenate([between(setting, functionals, block) for block in blocks], axis=1)
+    terms = on_monomials(functionals.tensors, centred(setting, functionals.sites), setting.degree)
+    return matmul(kernels, solution.weights) + matmul(lax.collapse(terms, 0, 2), solution.tail)
+
+
 def _on_polynomial(setting: Setting, functionals: Functionals) -> Array:
     """Functionals applied to the terms, in offsets that count in the radius."""
     radius = radius_of(setting)

@@ -12,15 +12,22 @@ from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._models.status import Status
 from rbfjax._models.sums.collocation import Collocation
 from rbfjax._solve.equations.collocation import collocate
+from rbfjax._solve.equations.residual import Midpoints, residual_between
 from rbfjax._solve.equations.waves import WAVES, miss_of_waves, on_waves
 from rbfjax._solve.setting import Setting
 
 
 @tuned_jit(work="solves")
 def solve_conditions(
-    setting: Setting, given: list[tuple[Tensors, Array, Array]], is_sound: Array
-) -> tuple[Collocation, Array]:
-    """The model and its miss of the waves. The setting's points are each block's sites in turn."""
+    setting: Setting,
+    given: list[tuple[Tensors, Array, Array]],
+    is_sound: Array,
+    midpoints: Midpoints | None,
+) -> tuple[Collocation, Array, Array]:
+    """The model, its miss of the waves, and its residual at the midpoints or else 0.
+
+    The setting's points are each block's sites in turn.
+    """
     blocks, start = [], 0
     for tensors, _, _ in given:
         index = start + np.arange(tensors[0].size).reshape(tensors[0].shape[:2])
@@ -40,7 +47,8 @@ def solve_conditions(
     inner = setting.model(setting.points, weights, solution.tail, values, code)
     shaped = (from_columns(m, values.shape[1:], jnp.iscomplexobj(values)) for m in moments)
     miss = miss_of_waves(*lax.stop_gradient((setting, blocks, trial)))
-    return Collocation(inner, tuple(shaped)), miss
+    residual = 0.0 if midpoints is None else residual_between(setting, blocks, solution, midpoints)
+    return Collocation(inner, tuple(shaped)), miss, jnp.asarray(residual, miss.dtype)
 
 
 def _moments(block: Functionals, weights: Array) -> list[Array]:

@@ -10,8 +10,7 @@ from jax import Array
 
 from rbfjax._core.arrays.library import matmul, with_rank
 from rbfjax._core.kernels.functionals import Functionals
-from rbfjax._core.kernels.polynomial import monomials
-from rbfjax._solve.equations.collocation import Solution, between, centred, radius_of
+from rbfjax._solve.equations.collocation import Solution, applied, centred, radius_of
 from rbfjax._solve.setting import Setting
 
 WAVES = 4
@@ -43,7 +42,4 @@ def miss_of_waves(setting: Setting, blocks: list[Functionals], solution: Solutio
     index = np.linspace(0, len(setting.points.rounded) - 1, _SITES_TO_CHECK).astype(int)
     ones = jnp.ones((len(index), 1, 1), setting.origin.dtype)
     check = Functionals(setting.points.at(index[:, None]), [ones])
-    kernels = jnp.concatenate([between(setting, check, block) for block in blocks], axis=1)
-    terms = monomials(centred(setting, setting.points.at(index)), setting.degree)
-    found = matmul(kernels, solution.weights) + matmul(terms, solution.tail)
-    return abs(found - on_waves(setting, check)).max()
+    return abs(applied(setting, blocks, solution, check) - on_waves(setting, check)).max()
