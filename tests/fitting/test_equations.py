@@ -51,6 +51,7 @@ def test_a_wide_default_gives_way_to_rough_values_under_jit_too():
     got, pull = jax.vjp(jax.jit(solve), np.sign(x - 0.5))
     assert_allclose([got, solve(np.sign(x - 0.5))], [want, want], atol=1e-4)
     assert pull(np.ones(60))[0].sum() == pytest.approx((x * (x - 1) / 2).sum(), rel=1e-3)
+    assert "7x62x62" not in jax.jit(jax.vmap(solve)).lower(np.ones((7, 60))).as_text()
 
 
 def test_axes_in_unlike_units_need_a_scale():

@@ -1,12 +1,12 @@
 """One model that meets a list of linear conditions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.library import EitherArray
@@ -41,6 +41,7 @@ from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import Status
 from rbfjax._models.sums.collocation import Collocation
 from rbfjax._solve.equations.conditions import solve_conditions
+from rbfjax._solve.equations.retrying import first_accurate
 from rbfjax._solve.setting import Setting
 
 # Derivatives need a flatter kernel than values do: this many times its usual width. A Gaussian,
@@ -138,7 +139,13 @@ def _solve(
     tries = (
         [epsilon] if epsilon is not None else _epsilons(problem, count, order, is_exact, is_seen)
     )
-    model, miss, residual = _first_accurate(attempt, tries)
+    if is_seen or len(tries) == 1:
+        for tried in tries:
+            model, miss, residual = attempt(tried)
+            if tried is tries[-1] or model.status != Status.INACCURATE:
+                break
+    else:
+        model, miss, residual = first_accurate(attempt, jnp.array(tries, problem.inner_dtype))
 
     doubts = []
     if not is_traced(model) and model.status == Status.OK:
@@ -162,21 +169,10 @@ def _epsilons(
         return [usual]
     is_gaussian = callable(problem.kernel) or problem.kernel == "gaussian"
     widenings = [_GAUSSIAN_WIDENING if is_gaussian else _WIDENING]
-    if may_narrow:  # In a traced program, each would be compiled.
+    if may_narrow:  # Reverse mode would hold a matrix for each.
         widenings += [widenings[0] / narrowing for narrowing in _NARROWINGS]
     if problem.kernel == "multiquadric" and is_exact and has_float64():
         points_across = count ** (1 / problem.x.shape[1])
         if (widest := min(2 * points_across**0.5, _MOST_WIDENING)) > 1.1 * _WIDENING:
             widenings.insert(0, widest)
     return [usual / widening for widening in widenings]
-
-
-def _first_accurate(attempt: Callable[[EitherArray], Any], epsilons: list[EitherArray]) -> Any:
-    found = attempt(epsilons[0])
-    for epsilon in epsilons[1:]:
-        is_inaccurate = found[0].code == Status.INACCURATE.value
-        if is_traced(is_inaccurate):
-            found = lax.cond(is_inaccurate, lambda _, e: attempt(e), lambda f, _: f, found, epsilon)
-        elif is_inaccurate:
-            found = attempt(epsilon)
-    return found
