@@ -24,6 +24,7 @@ nav:
       - Many dimensions: many-dimensions.md
       - Awkward data: awkward-data.md
       - Special fits: special-fits.md
+      - Bounds: bounds.md
       - Differential equations: equations.md
       - Geometry: geometry.md
       - Precision and devices: devices.md

@@ -25,6 +25,7 @@ TOPICS = (
     "equations",
     "grids",
     "geometry",
+    "bounds",
     "compression",
 )
 PACKAGES = (

@@ -96,8 +96,6 @@ def times() -> str:
         x, y = X[:count], Y[:count]
         ours, scipy = partial(rbfjax.fit, x, y), partial(RBFInterpolator, x, y)
         rows.append([f"A fit of {count} points", *side_by_side(ours, scipy, calls)])
-        with_arrays = side_by_side(lambda ours=ours: jax.block_until_ready(ours()), scipy, calls)
-        rows.append(["The same, with its JAX arrays made", *with_arrays])
     models = rbfjax.fit(X[:60], Y[:60]), RBFInterpolator(X[:60], Y[:60])
     calls = (lambda model=model: model(QUERIES[:1]) for model in models)
     rows.append(["One point from Python, 60 centres", *side_by_side(*calls, 500)])

@@ -10,7 +10,8 @@ from rbfjax._core.kernels.radial import KernelLike
 from rbfjax._eager.running.placing import mesh_of
 from rbfjax._eager.running.reporting import reported
 from rbfjax._host.progress import progress_bar
-from rbfjax._inputs.request import CommonOptions, FitOptions, requested
+from rbfjax._inputs.bounds import requested_within
+from rbfjax._inputs.request import BoundedOptions, CommonOptions
 from rbfjax._models.labelled import by_label
 from rbfjax._models.local.model import Local
 from rbfjax._models.sums.dense import Dense
@@ -30,7 +31,7 @@ def fit(
     x: ArrayLike, y: ArrayLike, *, centers: ArrayLike, **options: Unpack[CommonOptions]
 ) -> Dense: ...
 @overload
-def fit(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Dense | Local: ...
+def fit(x: ArrayLike, y: ArrayLike, **options: Unpack[BoundedOptions]) -> Dense | Local: ...
 @by_label
 def fit(
     x: ArrayLike,
@@ -45,6 +46,8 @@ def fit(
     scale: ArrayLike | str | None = None,
     missing: str = "raise",
     where: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     score: ArrayLike | str = "likelihood",
     progress: bool = False,
 ) -> Dense | Local:
@@ -67,6 +70,9 @@ def fit(
         missing: "drop" leaves out rows that hold NaN. Masked rows are always left out.
         where: Which rows to fit, (n,) booleans. It may be traced, so that a buffer of a fixed
             size can hold more or fewer points under `jax.jit`. The other rows may hold NaN.
+        lower: One number, or one a point. Where y is NaN, the model is at least this, whatever the
+            smoothing. The result is the smoothest such model, and is always a dense one.
+        upper: Likewise, the most that the model may be. NaN or infinity means no bound.
         score: Any of `kernel`, `epsilon`, `smoothing` and `scale` may be "auto", outside `jax.jit`.
             It is then chosen by restricted "likelihood", by leave-one-out error ("loo"), or by
             the error over folds from `make_folds`, and can be read from the model.
@@ -81,7 +87,7 @@ def fit(
     1.25
     """
     with progress_bar("fitting", show=progress), mesh_of(x, y):
-        request = requested(
+        request = requested_within(
             x,
             y,
             kernel=kernel,
@@ -93,6 +99,8 @@ def fit(
             scale=scale,
             missing=missing,
             where=where,
+            lower=lower,
+            upper=upper,
             score=score,
         )
         return reported(solved_with_care(with_choices(request)))

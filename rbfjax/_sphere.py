@@ -15,14 +15,15 @@ from rbfjax._core.programs.tracing import is_traced
 from rbfjax._eager.running.reporting import reported
 from rbfjax._host.progress import progress_bar
 from rbfjax._inputs.arrays import as_points, name_rows
-from rbfjax._inputs.request import FitOptions, requested
+from rbfjax._inputs.bounds import requested_within
+from rbfjax._inputs.request import BoundedOptions
 from rbfjax._models.labelled import by_label
 from rbfjax._models.spherical import Spherical, on_sphere
 from rbfjax._models.status import Status
 
 
 @by_label
-def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Spherical:
+def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Unpack[BoundedOptions]) -> Spherical:
     """Fit values y (n, *out) at x (n, 2), longitude then latitude in degrees, with no seam.
 
     `options` are those of `fit`, but for `scale`. Distances are chords of a sphere of radius 1, so
@@ -40,7 +41,7 @@ def fit_sphere(x: ArrayLike, y: ArrayLike, **options: Unpack[FitOptions]) -> Sph
     if options.get("centers") is not None:
         options["centers"] = _as_places("centers", options["centers"])
     with progress_bar("fitting", show=options.pop("progress", False)):
-        request = requested(points, y, **options)
+        request = requested_within(points, y, **options)
         inner = solved_with_care(with_choices(request))
     is_degenerate = not is_traced(points, inner) and inner.status == Status.DEGENERATE
     if is_degenerate and _span_the_sphere(request.problem.x, inner.degree):

@@ -17,6 +17,7 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 INDEPENDENT_TESTS = ("test_devices.py", "test_notebooks.py", "test_package.py")
 # These run with JAX's implicit broadcasting and mixing of dtypes forbidden.
 STRICT_TESTS = (
+    "test_bounds.py",
     "test_hermite.py",
     "test_jax_features.py",
     "test_labels.py",

@@ -47,7 +47,7 @@ def with_choices(request: Request, weights: np.ndarray | None = None) -> Request
     require_concrete(f"{max(asked)}='auto'", problem, epsilon)
     width = None if epsilon is None else float(epsilon)
     with stage("choosing"):
-        best = _choose(problem, weights, asked, width, request.degree, request.score)
+        best = _choose(request.data, weights, asked, width, request.degree, request.score)
     smoothing = np.asarray(best.smoothing) if "smoothing" in asked else problem.smoothing
     chosen = replace(
         problem, kernel=best.kernel, degree=best.degree, smoothing=smoothing, scale=best.scale

@@ -39,6 +39,7 @@ class Survey:
     lines: np.ndarray | None = None  # of the rows used, in a table's file
     row_word: str = "line"  # what that file calls them
     note: str | None = None
+    sides: np.ndarray | None = None  # for each row: -1 if its value is "<", 1 if ">", else 0
 
     @property
     def truth(self) -> np.ndarray:
@@ -117,6 +118,7 @@ def _of_table(options: argparse.Namespace) -> Survey:
     _refuse_options(options, "a table", "variable")
     table = read_table(options.input, sheet=options.sheet, classes=options.classes)
     columns = fit_columns(table, options.columns)
+    table, bounds_by_line = table.with_bounds(columns[-1])
     rows, lines = table.numbers(columns, drop_gaps=options.missing == "drop")
     if not len(rows):
         raise ValueError(f"{table.source} has no row without a missing number")
@@ -137,7 +139,10 @@ def _of_table(options: argparse.Namespace) -> Survey:
         if crs is None and is_degrees(names) and _could_be_degrees(bounds):
             crs = "EPSG:4326"
     metadata = Metadata(crs, bounds, cell, names)
-    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word, note)
+    sides = None
+    if bounds_by_line:
+        sides = np.array([bounds_by_line.get(line, 0) for line in lines[: len(rows)]])
+    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word, note, sides)
 
 
 def _refuse_options(options: argparse.Namespace, kind: str, *names: str) -> None:

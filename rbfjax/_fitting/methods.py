@@ -11,6 +11,7 @@ from rbfjax._eager.layout.spacing import default_epsilon, dense_epsilon
 from rbfjax._eager.patches.local_plan import why_not_local
 from rbfjax._eager.running.placing import on_device
 from rbfjax._eager.running.room import has_room, require_room
+from rbfjax._fitting.bounded import check_bounded, fit_bounded
 from rbfjax._fitting.dense import fit_dense, fit_least_squares
 from rbfjax._fitting.iterative import fit_iterative, why_not_iterative
 from rbfjax._fitting.patches import fit_local
@@ -31,6 +32,10 @@ _GLOBAL_FITS: dict[str, Callable[[Problem, EitherArray], Dense]] = {
 def solved(request: Request) -> Dense | Local:
     """The model for a request whose options are all chosen. Its status is not yet acted on."""
     problem, epsilon = request.problem, request.epsilon
+    if request.bounds is not None:
+        check_bounded(request)
+        epsilon = dense_epsilon(problem) if epsilon is None else epsilon
+        return precisely(fit_bounded, problem, epsilon, request.bounds)
     if request.centers is not None:
         return precisely(fit_least_squares, problem, request.centers, epsilon_for_centers(request))
     method = _choose_method(problem, request.method)

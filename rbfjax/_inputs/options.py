@@ -41,7 +41,7 @@ def check_degree(degree: SupportsIndex) -> int:
 
 def check_epsilon(epsilon: ArrayLike, count: int) -> EitherArray:
     """Inverse widths, () or (count,)."""
-    array = _one_or_each("epsilon", epsilon, count, "centre")
+    array = one_or_each("epsilon", epsilon, count, "centre")
     _refuse("epsilon", array, np.less_equal, "must be positive, being an inverse width")
     return array
 
@@ -57,7 +57,7 @@ def check_one_epsilon(epsilon: ArrayLike) -> EitherArray:
 
 def check_smoothing(smoothing: EitherArray, count: int, name: str = "smoothing") -> EitherArray:
     """Smoothing, () or (count,). Its values are checked once rows have been dropped."""
-    return _one_or_each(name, smoothing, count, "point", finite=False)
+    return one_or_each(name, smoothing, count, "point", finite=False)
 
 
 def require_smoothing(
@@ -109,7 +109,7 @@ def check_scale(scale: EitherArray, dimension: int) -> EitherArray:
     return array
 
 
-def _one_or_each(
+def one_or_each(
     name: str, value: EitherArray, count: int, each: str, finite: bool = True
 ) -> EitherArray:
     array = owned(as_array(name, value))

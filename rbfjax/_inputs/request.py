@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.library import EitherArray
@@ -37,6 +38,11 @@ class FitOptions(CommonOptions, total=False):
     method: str
 
 
+class BoundedOptions(FitOptions, total=False):
+    lower: ArrayLike | None
+    upper: ArrayLike | None
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     problem: Problem
@@ -47,6 +53,17 @@ class Request:
     score: Score
     degree: int | None  # As given, since a chosen kernel may bring its own.
     count: int  # Of the user's rows.
+    # (n, 2): the least and the most in each row that has no value, and infinite in the others.
+    bounds: EitherArray | None = None
+
+    @property
+    def data(self) -> Problem:
+        """The rows that have values."""
+        if self.bounds is None or is_traced(self.bounds):
+            return self.problem
+        if not len(rows := np.flatnonzero(np.isinf(self.bounds).all(1))):
+            raise ValueError("'auto' chooses by the rows that have values, and all are bounds")
+        return self.problem.take(rows)
 
 
 def requested(

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 # Arguments with a row for each point of x, and those with an entry for each of its columns.
 _BY_ROW = ("x", "y", "gradients", "smoothing", "gradient_smoothing", "where", "sample_weight")
-_FOLDS = ("folds", "score")
+_OTHERS_BY_ROW = ("lower", "upper", "folds", "score")
 _BY_COLUMN = ("centers", "scale", "at")
 
 
@@ -31,7 +31,7 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         if all(map(is_plain, (*args, *kwargs.values()))):
             return function(*args, **kwargs)
         given: dict[str, Any] = dict(zip(names, args, strict=False)) | kwargs
-        require_same_rows({name: given.get(name) for name in _BY_ROW + _FOLDS})
+        require_same_rows({name: given.get(name) for name in _BY_ROW + _OTHERS_BY_ROW})
         columns = columns_of(given.get("x"))
         for name in given.keys() & _BY_COLUMN:
             given[name] = in_order(name, given[name], columns)

@@ -28,6 +28,7 @@ class Status(IntEnum):
     BAD_INPUT = 5
     UNCONVERGED = 6
     UNDETERMINED = 7
+    UNSETTLED = 8
 
     def __str__(self) -> str:
         return _MESSAGES[self]
@@ -59,8 +60,8 @@ _MESSAGES = {
         "traced; fit outside jit, pass x as a constant, or add smoothing"
     ),
     Status.BAD_INPUT: (
-        "an argument holds NaN or infinity, or smoothing, epsilon or scale is out of range; "
-        "fit outside jit to learn which"
+        "an argument holds NaN or infinity, or smoothing, epsilon, scale or a bound is out of "
+        "range; fit outside jit to learn which"
     ),
     Status.UNCONVERGED: (
         "the iterative solve did not converge because the system is ill-conditioned, so the model "
@@ -69,6 +70,10 @@ _MESSAGES = {
     Status.UNDETERMINED: (
         "the conditions leave the solution undetermined: a constant or another polynomial could be "
         "added to it; add a condition on the value itself, if only at one point, or lower degree"
+    ),
+    Status.UNSETTLED: (
+        "the fit within bounds did not settle, so the model may miss them or its data; look "
+        "for rows at one point that disagree, raise epsilon, or choose a rougher definite kernel"
     ),
 }
 

@@ -305,3 +305,39 @@ def test_real_process_with_a_closed_pipe_and_a_cache(run, tmp_path):
         assert (process.stderr.read(), process.wait()) == (b"", 0)
     assert float(row.split(b",")[2]) == pytest.approx(-5 / 3, abs=1e-14)
     assert any((tmp_path / "rbfjax").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("layout", "below", "above"),
+    [
+        ("{x},{y},{z}", "<{}", "> {}"),
+        ("{x} {y} {z}", "< {}", ">= {}"),
+        ("{z};{x};{y}", "≤{}", ">{}"),
+    ],
+)
+def test_values_typed_as_bounds(run, layout, below, above):
+    low, high = np.round(np.quantile(Z, [0.5, 0.8]), 2)
+    cells = [below.format(low) if z < low else above.format(high) if z > high else z for z in Z]
+    lines = [layout.format(x=x, y=y, z=z) for (x, y), z in zip(X, cells, strict=True)]
+    text = "\n".join([layout.format(x="x", y="y", z="z"), *lines])
+    with open("assays.txt", "w", encoding="utf-8") as file:
+        file.write(text.replace(".", ",") if ";" in layout else text)
+    output, _ = run("fit assays.txt -o assays.rbf")
+    counts = (low > Z).sum(), (high < Z).sum()
+    assert f"{sum(counts)} of the values: {counts[0]} with <, and {counts[1]} with >" in output
+    bounds = {"lower": np.where(high < Z, high, np.nan), "upper": np.where(low > Z, low, np.nan)}
+    expected = rbfjax.fit(X, np.where((low > Z) | (high < Z), np.nan, Z), **bounds)
+    np.testing.assert_allclose(rbfjax.load("assays.rbf")(QUERIES), expected(QUERIES), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,z\n0,1\n1,2\n2,<5\n2,>6\n", "lines 4 and 5 are at one point"),
+        ("x,z\n0,1\n1,2\n<2,5\n3,6\n", "line 4: '<2' in x is a bound"),
+    ],
+)
+def test_bounds_that_cannot_be_used_name_their_lines(run, text, message):
+    with open("assays.csv", "w") as file:
+        file.write(text)
+    assert message in run("fit assays.csv -o assays.rbf", 1)[1]

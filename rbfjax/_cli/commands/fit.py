@@ -56,11 +56,16 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
         show("voids", f"{(~known).sum():,} cells filled from those around them")
     if not is_whole and survey.ground != survey.metadata.crs and "scale" not in choices:
         show("note", "the raster names no CRS and seems to be in degrees; --scale 1,1 says no")
+    if (sides := survey.sides) is not None:
+        below, above = ((sides[survey.used] == side).sum() for side in (-1, 1))
+        show("bounds", f"{below + above:,} of the values: {below:,} with <, and {above:,} with >")
     if survey.note:
         show("note", survey.note)
     show("model", describe(model))
     known[survey.used] = False
-    errors = np.abs(fitted - survey.truth)[known if known.any() else survey.used]
+    errors = fitted - survey.truth
+    errors = np.abs(errors if sides is None else errors * (sides * errors <= 0))
+    errors = errors[known if known.any() else survey.used]
     show(
         "error" if known.any() else "misfit",
         f"RMSE {figure(np.sqrt(np.mean(errors**2)))}, largest {figure(errors.max())}, "
@@ -80,13 +85,20 @@ def _whole(survey: Survey, choices: dict[str, Any]) -> Model:
 
 
 def _fitted(survey: Survey, choices: dict[str, Any]) -> Model:
-    """The fit, whose warnings name lines of the file in place of rows of the sample."""
+    """The fit, whose warnings and errors name lines of the file in place of rows of the sample."""
     points, values = survey.places(survey.used), survey.truth[survey.used]
+    if survey.sides is not None:
+        sides = survey.sides[survey.used]
+        lower, values, upper = (np.where(sides == side, values, np.nan) for side in (1, 0, -1))
+        choices = choices | {"lower": lower, "upper": upper}
     with (
         progress_bar(f"fitting {len(survey.used):,} points", show=is_watched()),
         warnings.catch_warnings(record=True) as log,
     ):
-        model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
+        try:
+            model = jax.block_until_ready(rbfjax.fit(points, values, **choices))
+        except ValueError as error:
+            raise ValueError(_by_line(str(error), survey)) from None
     for doubt in log:
         warnings.warn(_by_line(str(doubt.message), survey), stacklevel=2)
     return model

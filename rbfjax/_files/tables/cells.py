@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-"}
 _REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|%|>|```|\x1a")
+_BOUND = re.compile(r"(?:[<>]=?|[≤≥])\s*(?=\S)")
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _TO_POINT = {
     ".": str.maketrans("\u2212", "-", "," + _SPACERS),
@@ -28,7 +29,17 @@ def decimal_marks(cell: str) -> set[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(decimal_marks(cell)) and not cell.endswith(",")
+    """A bound counts as one."""
+    return bool(decimal_marks(without_bound(cell))) and not cell.endswith(",")
+
+
+def without_bound(cell: str) -> str:
+    return cell[sign.end() :] if (sign := _BOUND.match(cell)) else cell
+
+
+def side_of(cell: str) -> int:
+    """-1 for a number that the value lies below, 1 for one that it lies above, and else 0."""
+    return 0 if not (_BOUND.match(cell) and is_number(cell)) else 1 if cell[0] in ">≥" else -1
 
 
 def is_gap(cell: str) -> bool:
@@ -37,6 +48,11 @@ def is_gap(cell: str) -> bool:
 
 def is_remark(cell: str) -> bool:
     return bool(_REMARK.match(cell))
+
+
+def is_aside(row: list[str]) -> bool:
+    """Whether a row is a remark, as a lone "> 12" is: GMT begins each segment so."""
+    return is_remark(row[0]) and not (side_of(row[0]) and any(map(is_number, row[1:])))
 
 
 def is_text(cell: str) -> bool:
@@ -61,6 +77,7 @@ def number_reader(cells: Iterable[str], usual_mark: str | None) -> Callable[[str
             return math.nan
         if not _SPELLINGS[mark or "."].fullmatch(cell):
             fault = "has another decimal mark than the rest" if is_number(cell) else None
+            fault = "is a bound, which only a value to be fitted may be" if side_of(cell) else fault
             raise ValueError(f"{fault or 'is not a number'}; mend or remove it")
         # Among decimal commas, 1.234 is a thousand only if other cells group their digits too.
         if (mark is None and "," in cell) or (mark == "," and "." in cell and not grouped):

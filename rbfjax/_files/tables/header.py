@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rbfjax._files.tables.cells import is_number, is_remark, is_text
+from rbfjax._files.tables.cells import is_aside, is_number, is_remark, is_text
 from rbfjax._files.tables.names import is_unit, meaning
 
 Row = tuple[int, list[str]]  # the line number, and the cells
@@ -28,7 +28,7 @@ def find_header(sample: list[Row], width: int, numeric: list[int], is_spaced: bo
         return sum(kind(row[column]) for column in numeric if column < len(row)) / len(numeric)
 
     def numbers_in(row: list[str]) -> float:
-        return 0 if is_remark(row[0]) and 0 in numeric else share(row, is_number)
+        return 0 if is_aside(row) and 0 in numeric else share(row, is_number)
 
     def is_header(row: list[str]) -> bool:
         return _usual_names(row) > 1 and not any(map(is_number, row))

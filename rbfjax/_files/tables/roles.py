@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from rbfjax._files.tables.counting import is_counter
 from rbfjax._files.tables.names import meaning
@@ -37,6 +38,8 @@ def fit_columns(table: Table, chosen: str | None) -> list[int]:
         named = _meaning(table, measured, "z", "height", "value")
         value = named if len(named) == 1 else measured[-1:]
         return [column for column in measured if column not in value] + value
+    if table.bounded:
+        return fit_columns(_without_bounded(table), None)
     raise _unclear(table, "the coordinates and the value", "X,Y,VALUE")
 
 
@@ -86,7 +89,14 @@ def query_columns(
     fits = len(measured) == dimension or (spare and len(measured) == dimension + 1)
     if fits and all(matches in ([], [at]) for matches, at in zip(found, measured, strict=False)):
         return measured[:dimension]
+    if table.bounded:
+        return query_columns(_without_bounded(table), None, dimension, fitted_names)
     raise _unclear(table, f"the model's {dimension} coordinates", ",".join("XYZ"[:dimension]))
+
+
+def _without_bounded(table: Table) -> Table:
+    numeric = [column for column in table.numeric if column not in table.bounded]
+    return replace(table, numeric=numeric, bounded=())
 
 
 def _chosen(table: Table, chosen: str) -> list[int]:

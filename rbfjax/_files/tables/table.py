@@ -24,6 +24,7 @@ class Table(ABC):
     width: int
     names: list[str] | None
     numeric: list[int]
+    bounded: Sequence[int] = ()  # those of the numeric columns that hold mostly bounds
     other_names: tuple[list[str], ...] = ()  # the rows of a header that has several
     row_word: str = "row"  # What this kind of file calls the place of a point.
     # For a sheet's columns, the rows whose formulas have no stored result.
@@ -44,6 +45,10 @@ class Table(ABC):
     def may_be_split(self) -> bool:
         """Whether two columns could be one of numbers with decimal commas."""
         return False
+
+    def with_bounds(self, column: int) -> tuple["Table", dict[int, int]]:
+        """A table that reads "<5" as 5 in this column, and `side_of` each such cell by place."""
+        return self, {}
 
     def name(self, column: int) -> str:
         return (self.names and self.names[column]) or f"column {column + 1}"

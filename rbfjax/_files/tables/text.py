@@ -7,11 +7,20 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rbfjax._files.tables.cells import is_gap, is_number, is_remark, is_text, number_reader
+from rbfjax._files.tables.cells import (
+    is_aside,
+    is_gap,
+    is_number,
+    is_remark,
+    is_text,
+    number_reader,
+    side_of,
+    without_bound,
+)
 from rbfjax._files.tables.contents import check_size
 from rbfjax._files.tables.foot import without_labelled_foot
 from rbfjax._files.tables.header import Row, find_header
@@ -32,6 +41,12 @@ class _Text(Table):
     text: str
     separator: str
     first_line: int
+    may_be_bound: int | None = None
+
+    def with_bounds(self, column: int) -> tuple[Table, dict[int, int]]:
+        rows = self._data_rows() if re.search("[<>≤≥]", self.text) else ()
+        sides = {line: side for line, row in rows if (side := side_of(row[column].strip()))}
+        return replace(self, may_be_bound=column if sides else None), sides
 
     @property
     def may_be_split(self) -> bool:
@@ -43,6 +58,8 @@ class _Text(Table):
         lines, cells = [], []
         for line, row in self._data_rows():
             lines.append(line)
+            if (at := self.may_be_bound) is not None and side_of(row[at].strip()):
+                row[at] = without_bound(row[at].strip())
             cells += [row[column] for column in columns]
         numbers = _plain_numbers(cells)
         if numbers is None:
@@ -78,7 +95,7 @@ class _Text(Table):
             if line < self.first_line:
                 continue
             # In a column of text, "#12" is a label and not a remark.
-            if is_remark(row[0]) and (0 in self.numeric or len(row) != self.width):
+            if is_aside(row) and (0 in self.numeric or len(row) != self.width):
                 continue
             if len(row) != self.width:
                 row = self._to_width(line, row)
@@ -121,7 +138,7 @@ def read_text(text: str, source: str, separator: str | None = None) -> Table:
     text = without_labelled_foot(text, separator, source)
     sample = _sample(text, separator, source)
     body = [row for _, row in sample if any(map(is_number, row))]
-    body = [row for row in body if not is_remark(row[0])] or body
+    body = [row for row in body if not is_aside(row)] or body
     if not body:
         raise ValueError(f"{source} has no rows of numbers; give a table with one point a row")
     # Later rows settle a tie, since titles come first.
@@ -153,6 +170,7 @@ def read_text(text: str, source: str, separator: str | None = None) -> Table:
         names=names,
         other_names=rows,
         numeric=numeric,
+        bounded=[at for at in numeric if 2 * sum(bool(side_of(r[at])) for r in body) > len(body)],
         row_word="line",
     )
 
@@ -177,6 +195,8 @@ def decode(data: bytes, source: str) -> str:
 
 def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
     """The rows that hold anything. The separator " " stands for any run of spaces and tabs."""
+    if separator == " " and re.search("[<>≤≥]", text):
+        text = re.sub(r"(?<=[ \t][<>≤≥])(=?)[ \t]+(?=[-+.]?\d)", r"\1", text)
     lines: Iterator[str] = io.StringIO(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" \n") for line in lines)
@@ -212,7 +232,10 @@ def _separator(text: str, source: str) -> str:
         rows = [row for _, row in _sample(start, separator, source) if len(row) > 1]
         cells = [cell for row in rows for cell in row if not is_gap(cell)]
         # Split at commas, "1,5 200,5" must not pass for three numbers.
-        numbers = sum(is_number(cell) and (separator != "," or " " not in cell) for cell in cells)
+        numbers = sum(
+            is_number(cell) and (separator != "," or " " not in without_bound(cell))
+            for cell in cells
+        )
         return numbers, numbers - len(cells)
 
     best = max("\t;|,", key=count)
