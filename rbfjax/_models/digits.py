@@ -68,7 +68,7 @@ def precise_jet(model: Any, queries: Points, order: int, reversible: bool) -> Je
     def wide(model: Any, queries: Points) -> Jet:
         return in_float64(widened, model, queries)
 
-    cancels: bool | Array = model._cancels
+    cancels: bool | Array = model._cancels_at(order)
     if cancels is False or queries.rounded.dtype != FLOAT32 or not has_float64():
         return plain(model, queries)
     if cancels is True or reversible:

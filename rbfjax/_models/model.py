@@ -68,6 +68,10 @@ class Model:
             return False
         return True if self.digits.cancels is None else self.digits.cancels > 0
 
+    def _cancels_at(self, order: int) -> bool | Array:
+        """The same for a jet of this order, since a derivative may cancel where values do not."""
+        return self._cancels
+
     def _in_float32(self, is_far: bool | None = None) -> Self:
         """This model in float32, with any digits that it needs. NumPy leaves stay NumPy's.
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.checks import checked_smoothing
-from rbfjax._fitting.grid.fit import fit_spline, placed
+from rbfjax._fitting.grid.fit import fit_spline
 from rbfjax._host.paths import PathLike
 from rbfjax._inputs.arrays import as_array
 from rbfjax._inputs.options import check_choice
@@ -70,16 +70,21 @@ def fit(
     if not is_traced(heights) and np.isnan(heights).any():
         heights = filled(heights.astype(float, copy=False))
     period = (turn if is_global else None, None)
-    model = fit_spline((x, y), heights.T, kernel, amounts, outside, period)
-    if not is_traced(model):
-        _keep_level(model, heights.T[:: 1 if x[0] < x[-1] else -1, :: 1 if y[0] < y[-1] else -1])
-    east, north = (
-        replace(axis, margin=0.5) if outside == "nan" and axis.period is None else axis
-        for axis in model.axes
-    )
-    if turn:
-        east = replace(east, period=model.code.dtype.type(turn))
-    return placed(replace(model, axes=(east, north), crs=crs))
+
+    def finish(model: Spline) -> Spline:
+        if isinstance(model.weights, np.ndarray):
+            _keep_level(
+                model, heights.T[:: 1 if x[0] < x[-1] else -1, :: 1 if y[0] < y[-1] else -1]
+            )
+        east, north = (
+            replace(axis, margin=0.5) if outside == "nan" and axis.period is None else axis
+            for axis in model.axes
+        )
+        if turn:
+            east = replace(east, period=np.array(turn, float))
+        return replace(model, axes=(east, north), crs=crs)
+
+    return fit_spline((x, y), heights.T, kernel, amounts, outside, period, finish)
 
 
 def _checked_centres(name: str, given: ArrayLike) -> np.ndarray:

@@ -131,10 +131,7 @@ def is_worth_tracing(name, sample):
 
 
 @each_sample(is_worth_tracing)
-def test_a_pickle_works_under_jit(sample, request):
-    if sample is SAMPLES["9e0fc8c-float32/periodic grid"]:
-        reason = "under jit, a periodic axis loses digits of map coordinates in float32"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_a_pickle_works_under_jit(sample):
     # The points stay constants, since jit would round map coordinates to float32.
     use = jax.jit(lambda opened: TRACED_USES[sample["use"]](opened, *sample["arguments"]))
     assert_results(use(pickle.loads(sample["pickle"])), sample)

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline, RBFInterpolator, make_interp_spline
 
 import rbfjax
 from rbfjax import fit_grid
+from rbfjax._core.programs.platform import lowering_for
 
 RNG = np.random.default_rng(0)
 X, Y = np.linspace(2, 5, 7), np.cumsum(RNG.uniform(0.2, 2, 6))[::-1]
@@ -151,13 +152,96 @@ def test_bad_input_under_jit_gives_nan_and_a_status():
         assert np.isnan(model.weights).all()
 
 
-def test_smoothing_that_float32_cannot_hold_under_jit_gives_a_status(float32):
+@pytest.mark.parametrize("kernel", ["cubic", "quintic"])
+@pytest.mark.parametrize("options", [{}, {"smoothing": 3.0}, {"smoothing": 1e9, "period": 99}])
+def test_an_accelerators_solve_agrees_with_the_hosts(kernel, options):
+    nodes, values = np.cumsum(RNG.uniform(0.02, 2, 61)), RNG.normal(size=(61, 3))
+    fit = jax.jit(lambda values: fit_grid(nodes, values, kernel=kernel, **options).weights)
+    with lowering_for("cuda"):
+        assert "length=5" in (text := str(fit.trace(values).jaxpr)) or "length=4" in text
+        found = fit(values)
+    expected = fit_grid(nodes, values, kernel=kernel, **options).weights
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_heavy_smoothing_under_jit_needs_no_x64(float32):
     nodes = np.arange(1000.0)
     values = 1000 + 100 * np.sin(nodes / 200)
     fitted = jax.jit(lambda smoothing: fit_grid(nodes, values, smoothing=smoothing))
-    expected = fit_grid(nodes, values, smoothing=1e8).weights
-    np.testing.assert_allclose(fitted(1e8).weights, expected, atol=0.1)
-    assert fitted(1e12).status == rbfjax.Status.INACCURATE
+    expected = fit_grid(nodes, values, smoothing=1e12).weights
+    np.testing.assert_allclose(fitted(1e12).weights, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "period"),
+    [
+        (1.7e9 + 3600 * np.arange(24), 86400),
+        (3600.0 * np.arange(24), 86400),
+        (2460000 + np.arange(12) / 24, 0.5175),
+        (np.arange(36) * np.pi / 18, 2 * np.pi),
+    ],
+)
+def test_float32_keeps_its_place_after_many_periods(nodes, period, float32):
+    values = np.random.default_rng(2).normal(size=len(nodes))
+    ring = np.append(nodes - nodes[0], period), np.append(values, values[0])
+    turns = np.arange(0, 20_000, 40)
+    points = nodes[0] + period * (turns + np.resize([0, 1e-4, -1e-4, 0.3, 0.77], 500))
+    expected = CubicSpline(*ring, bc_type="periodic")(points - nodes[0])
+    np.testing.assert_allclose(fit_grid(nodes, values, period=period)(points), expected, atol=5e-5)
+
+
+def test_float32_serves_nodes_that_span_many_decades(float32):
+    nodes = np.logspace(0, 9, 28)
+    model = fit_grid(nodes, np.log10(nodes), kernel="quintic")
+    np.testing.assert_allclose(model(nodes), np.log10(nodes), atol=4e-4)
+    model = fit_grid(nodes, np.log10(nodes), kernel="linear")
+    for dtype in float, np.float32:
+        found = model(np.array([-100, 0.9, 1, 1e9, 1.0001e9], dtype))
+        np.testing.assert_allclose(found, [np.nan, np.nan, 0, 9, np.nan], atol=1e-6)
+    nodes, values = np.float32(-np.logspace(0, 8, 30)), np.arange(30.0)
+    np.testing.assert_allclose(jax.jit(lambda x: fit_grid(x, values)(x))(nodes), values, atol=1e-3)
+
+
+def test_a_spline_that_swings_beyond_float64_says_so():
+    nodes = np.logspace(0, 20, 60)
+    with pytest.warns(UserWarning, match="so uneven.*log"):
+        assert fit_grid(nodes, np.log(nodes), kernel="quintic").status == rbfjax.Status.INACCURATE
+
+
+@pytest.mark.parametrize(
+    ("count", "level", "roughness"), [(5000, 0, 0), (5000, 1e5, 0), (5000, 0, 1), (20, 1e7, 1)]
+)
+def test_float32_gives_the_derivatives_of_fine_grids_and_of_high_levels(count, level, roughness):
+    rng, nodes = np.random.default_rng(3), np.linspace(-0.3, 2, count)
+    values = level + np.sin(3 * nodes) + roughness * rng.normal(size=count)
+    points = np.float32(np.append(rng.uniform(-0.3, 2, 200), [-0.3, 2]))
+    peer, stored = (
+        CubicSpline(nodes, values, bc_type="natural"),
+        pickle.dumps(fit_grid(nodes, values)),
+    )
+    with jax.enable_x64(False):
+        model = fit_grid(nodes, values)
+        found = [derivative(model, points) for derivative in DERIVATIVES]
+        for order, result in [
+            *enumerate(found),
+            *enumerate(all_orders(pickle.loads(stored), points)),
+        ]:
+            expected = peer(points, order)
+            most = (1e-3 if order else 5e-5) * abs(expected).max()
+            np.testing.assert_allclose(result.ravel(), expected, rtol=0, atol=most)
+
+
+@jax.jit
+def all_orders(model, points):
+    return [jax.vmap(f)(points) for f in (model, jax.grad(model), jax.hessian(model))]
+
+
+def test_only_what_cancels_is_summed_in_float64(float32):
+    nodes = np.linspace(0, 1, 500)
+    smooth = fit_grid((nodes, nodes), np.sin(nodes[:, None] + 2 * nodes))
+    rough = fit_grid((nodes, nodes), np.random.default_rng(4).random((500, 500)))
+    assert smooth.digits.cancels[0] == 0 < smooth.digits.cancels[2]
+    assert "f64" not in jax.jit(lambda q: rbfjax.hessian(rough, q)).lower(POINTS).as_text()
 
 
 def test_float32_keeps_map_coordinates_when_fitted_and_when_loaded(tmp_path):

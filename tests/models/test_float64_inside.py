@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.interpolate import CubicHermiteSpline, RBFInterpolator
+from scipy.interpolate import CubicHermiteSpline, CubicSpline, RBFInterpolator
 
 import rbfjax
 
@@ -31,6 +31,7 @@ X, Q = exact(600 * RNG.random((300, 2))), exact(600 * RNG.random((40, 2)))
 Y, PULL = exact(1000 + 300 * RNG.normal(size=300)), exact(RNG.normal(size=40))
 LINE, SLOPES = exact(np.sort(600 * RNG.random(30))), exact(RNG.normal(size=30))
 DRIFT = np.array([1e-3, -2e-3])
+EVEN, WITHIN = np.linspace(0, 600, 10), Q.clip(LINE[0], LINE[-1])
 ANGLES, ASKED = (exact((points - 300) * (0.6, 0.25)) for points in (X, Q))
 
 
@@ -57,6 +58,14 @@ def scipy_cubic(y):
     return RBFInterpolator(X, y, kernel="cubic")(Q)
 
 
+def scipy_grid(y):
+    def shares(nodes, places):
+        return CubicSpline(nodes, np.eye(len(nodes)), bc_type="natural")(places)
+
+    across, up = map(shares, (LINE, EVEN), WITHIN.T)
+    return (across[:, :, None] * up[:, None]).reshape(40, 300) @ y
+
+
 def fit_with(**options):
     return lambda y: rbfjax.fit(X, y, **options)(Q)
 
@@ -78,6 +87,10 @@ KINDS = {
         lambda y: CubicHermiteSpline(
             LINE, y[:30], SLOPES.reshape(-1, *[1] * (y.ndim - 1)) + 0 * y[:30]
         )(Q[:, 0].clip(LINE[0], LINE[-1])),
+    ),
+    "grid": (
+        lambda y: rbfjax.fit_grid((LINE, EVEN), y.reshape(30, 10))(WITHIN),
+        scipy_grid,
     ),
     "sphere": (
         lambda y: rbfjax.fit_sphere(ANGLES, y, kernel="cubic")(ASKED),
@@ -132,6 +145,10 @@ TRANSFORMED = {
     "hessian by the width": jax.hessian(loss, 2),
     "grad of scan": jax.grad(descent, (0, 1)),
     "scan of grad": lambda x, y, *a: jax.lax.map(lambda y: jax.grad(loss, 1)(x, y, *a), y[None]),
+    "grad by a grid's axis and period": lambda x, y, epsilon, q: jax.grad(
+        lambda *a: rbfjax.gradient(rbfjax.fit_grid(a[0], y[:30], period=a[1]), 3 * q[:, 0]).sum(),
+        (0, 1),
+    )(jnp.sort(x[:30, 0]), 640 + 0 * epsilon),
     "error bars": lambda x, y, _, q: jax.value_and_grad(
         lambda q: rbfjax.factorize(x, kernel="cubic").std(q, y).sum()
     )(q),

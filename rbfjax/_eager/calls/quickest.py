@@ -15,7 +15,7 @@ from rbfjax._core.arrays.points import Points
 from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.programs.float64 import in_float64
 from rbfjax._core.programs.sharding import layout_of
-from rbfjax._core.programs.tracing import is_compiling
+from rbfjax._core.programs.tracing import is_compiling, is_traced, is_transforming
 from rbfjax._eager.calls.dense import call_on_host, padded
 from rbfjax._eager.calls.far import guard_far_field
 from rbfjax._eager.calls.local import call_level_by_level, suits_levels
@@ -24,6 +24,7 @@ from rbfjax._eager.running.batches import at_any_count
 from rbfjax._eager.running.placing import is_eager, is_on_cpu, is_unplaced, on_device, on_host
 from rbfjax._inputs.arrays import as_queries
 from rbfjax._models.digits import Digits
+from rbfjax._models.grids.spline import Spline
 from rbfjax._models.local.model import Local
 from rbfjax._models.model import Model, compiled_derivative, derivative
 from rbfjax._models.sums.dense import Dense
@@ -58,6 +59,8 @@ def _quickest(model: Model, points: EitherArray, order: int) -> Array:
             columns = call_level_by_level(model, flat, order)
             values = from_columns(columns, model.output_shape, model.dtype.kind == "c")
             return on_device(values.reshape(points.shape[:-1] + values.shape[1:]))
+    elif isinstance(model, Spline) and not is_traced(model):
+        model = _settled_from(order, model)
     precision = jax.dtypes.canonicalize_dtype(np.finfo(model.dtype).dtype)
     run = partial(compiled_derivative, order=order, layout=layout_of(points))
     return at_any_count(run, model, Points.split(points, precision))
@@ -82,3 +85,13 @@ def _settled(model: Any) -> Any:
     return replace(
         model, digits=Digits(model.digits.low) if float(model.digits.cancels) > 0 else None
     )
+
+
+def _settled_from(order: int, model: Spline) -> Spline:
+    """The same for a grid, unless a transformation may go on to an order that differs."""
+    if model.digits is None or np.shape(model.digits.cancels) != (3,):
+        return model
+    cancels = np.asarray(model.digits.cancels)[order : None if is_transforming() else order + 1] > 0
+    if cancels.any() != cancels.all():
+        return model
+    return replace(model, digits=Digits(model.digits.low) if cancels.any() else None)

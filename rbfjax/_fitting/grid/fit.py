@@ -1,31 +1,39 @@
 """`fit_grid`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.points import Points
-from rbfjax._core.arrays.precision import working_dtype
+from rbfjax._core.arrays.precision import FLOAT64, working_dtype
+from rbfjax._core.programs.float64 import has_float64, in_float64, inner_dtype
 from rbfjax._core.programs.tracing import is_traced
+from rbfjax._eager.running.placing import on_device
 from rbfjax._fitting.grid.checks import checked_grid, checked_smoothing
+from rbfjax._fitting.grid.nodes import Nodes
+from rbfjax._fitting.precision import in_dtype
+from rbfjax._host.warnings import warn
 from rbfjax._inputs.labels import dimensions_of
 from rbfjax._inputs.options import check_choice
 from rbfjax._models.grids.axis import Axis
 from rbfjax._models.grids.basis import POWERS
+from rbfjax._models.grids.rounding import largest
 from rbfjax._models.grids.spline import Spline, require_range
 from rbfjax._models.labelled import with_columns
-from rbfjax._models.pickling import reopened
 from rbfjax._models.status import Status, nan_if_failed
 from rbfjax._solve.grid.line import fit_lines, is_too_stiff
 
 if TYPE_CHECKING:
     from xarray import DataArray
+
+_KEPT_ROUNDING = 2.0**-48  # of a weight that is held as two float32 numbers
+_MOST_MISS = 1e-4  # of the values' size
 
 
 def fit_grid(
@@ -60,46 +68,73 @@ def fit_grid(
     2.8125
     """
     model = fit_spline(axes, values, kernel, smoothing, outside, period)
-    return placed(with_columns(model, dimensions_of(axes)) if values is None else model)
-
-
-def placed(model: Spline) -> Spline:
-    return jax.tree.map(jnp.asarray, model) if is_traced(model) else reopened(model)
+    return with_columns(model, dimensions_of(axes)) if values is None else model
 
 
 def fit_spline(
-    axes: object, values: object, kernel: str, smoothing: object, outside: str, period: object
+    axes: object,
+    values: object,
+    kernel: str,
+    smoothing: object,
+    outside: str,
+    period: object,
+    finish: Callable[[Spline], Spline] = lambda model: model,
 ) -> Spline:
-    """The model of `fit_grid`, in NumPy arrays unless something is traced."""
+    """The model of `fit_grid`. `finish` gets it in float64, and in NumPy unless it is traced."""
     power = POWERS[check_choice("kernel", kernel, tuple(POWERS))]
     is_endless = check_choice("outside", outside, ("nan", "extrapolate")) == "extrapolate"
     grid, array = checked_grid(axes, values, period, power)
     amounts = checked_smoothing(smoothing, len(grid))
     dtype = working_dtype(array, *(nodes.places for nodes in grid))
+
+    def narrowed(grid: list[Nodes], array: EitherArray, amounts: EitherArray) -> Spline:
+        model = finish(_solved(grid, array, amounts, power, is_endless, dtype))
+        return in_dtype(model, dtype, is_far=True)
+
+    model = on_device(in_float64(narrowed, grid, array, amounts))
+    if not is_traced(model) and model.status != Status.OK:
+        warn(
+            "the nodes are so uneven that the spline swings far beyond its values, and misses "
+            "them by rounding; use kernel='linear', or an axis such as log(x) that evens them out"
+        )
+    return model
+
+
+def _solved(
+    grid: list[Nodes],
+    array: EitherArray,
+    amounts: EitherArray,
+    power: int,
+    is_endless: bool,
+    dtype: np.dtype,
+) -> Spline:
+    """In the precision that serves results of `dtype`."""
     shape, value_shape = array.shape[: len(grid)], array.shape[len(grid) :]
-    # The host works in float64 whatever JAX's precision, and compiles nothing.
+    # The host has float64 whatever the platform, and compiles nothing.
     on_host = not is_traced(array, amounts, grid)
-    numpy = np if on_host else jnp
-    weights = to_columns(array.reshape(math.prod(shape), *value_shape))
-    weights = numpy.asarray(weights, float if on_host else dtype).reshape(*shape, weights.shape[1])
-    is_sound = on_host or jnp.isfinite(weights).all() & ((amounts >= 0) & (amounts < np.inf)).all()
+    numpy, inner = (np, FLOAT64) if on_host else (jnp, inner_dtype(dtype))
+    values = to_columns(array.reshape(math.prod(shape), *value_shape))
+    weights = values = numpy.asarray(values, inner).reshape(*shape, values.shape[1])
+    is_sound = on_host or jnp.isfinite(values).all() & ((amounts >= 0) & (amounts < np.inf)).all()
     fitted, is_lost = [], False
     for k, nodes in enumerate(grid):
         is_ring = nodes.period is not None
         knots, is_even = nodes.knots(power, dtype)
         is_sound &= (knots[1:] > knots[:-1]).all()
-        is_lost |= not on_host and is_too_stiff(knots, power, amounts[k], dtype)
+        is_lost |= not on_host and is_too_stiff(knots, power, amounts[k], inner)
         amount = amounts[k] if is_traced(amounts) or amounts[k] else None
         lines = numpy.moveaxis(nodes.ascending(weights, k), k, 0)
         weights = numpy.moveaxis(fit_lines(knots, lines, power, is_ring, amount), 0, k)
-        turn = nodes.period.astype(dtype) if is_ring else None
+        turn = nodes.period.astype(knots.dtype) if is_ring else None
         margin = None if is_endless and not is_ring else 0.0
-        fitted.append(Axis(Points.split(knots, dtype), turn, power, is_even, margin))
+        fitted.append(Axis(Points(knots), turn, power, is_even, margin))
+    if not all(axis.is_even for axis in fitted):
+        rounding = _KEPT_ROUNDING if has_float64() else float(np.finfo(dtype).eps)
+        is_lost |= (rounding * largest(weights) > _MOST_MISS * largest(values)).any()
     code = numpy.where(is_lost, Status.INACCURATE.value, Status.OK.value)
-    code = numpy.where(is_sound, code, Status.BAD_INPUT.value).astype(dtype)
+    code = numpy.where(is_sound, code, Status.BAD_INPUT.value).astype(inner)
     if on_host:
-        with np.errstate(over="ignore"):
-            weights = np.array(weights, dtype, order="C")
+        weights = np.array(weights, order="C")
         require_range(weights, *(axis.knots.rounded for axis in fitted))
     else:
         weights = nan_if_failed(weights, code)

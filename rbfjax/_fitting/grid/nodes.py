@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.programs.float64 import inner_dtype
 from rbfjax._core.programs.tracing import is_traced
 
 
@@ -26,7 +27,7 @@ class Nodes(NamedTuple):
 
         On a ring the first node comes again as the last. `dtype` is the model's precision.
         """
-        precision = dtype if is_traced(self) else np.dtype(float)
+        precision = inner_dtype(dtype) if is_traced(self) else np.dtype(float)
         places = library_for(*self).asarray(self.ascending(self.places), precision)
         if self.period is None:
             steps = np.arange(1, power + 1, dtype=precision)

@@ -11,10 +11,32 @@ from jax import Array, lax
 
 from rbfjax._core.arrays.picking import pick
 from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast
+from rbfjax._core.programs.turns import within_a_turn
 from rbfjax._models.grids.basis import spline_shares, spline_table
 from rbfjax._models.grids.windows import Shares, polynomial_shares
 
 _COARSEST_ROUNDING = 1e-3  # of a cell
+# Over more cells than this, float32 loses too much of the place within one.
+_MOST_COUNTED = 128
+
+
+class Rounding(NamedTuple):
+    """How the queries were rounded, which must not put an end node outside."""
+
+    eps: float
+    has_residue: bool
+
+    @classmethod
+    def of(cls, queries: Points) -> "Rounding":
+        return cls(float(np.finfo(queries.rounded.dtype).eps), queries.residue is not None)
+
+    def slack(self, end: Points, width: Array, ends: tuple[Points, Points]) -> Array:
+        """How far beyond an end, whose cell has this `width`, a query still counts as on it."""
+        own = 2 * self.eps * abs(end.rounded) * (self.eps if self.has_residue else 1)
+        # A query may have been computed from the other end.
+        size = ends[1].minus(ends[0]) if self.has_residue else sum(abs(e.rounded) for e in ends)
+        return jnp.maximum(own, jnp.minimum(2 * self.eps * size, _COARSEST_ROUNDING * width))
 
 
 class Place(NamedTuple):
@@ -34,6 +56,7 @@ class Axis:
     is_even: bool = field(metadata={"static": True})
     # How many cells beyond the end nodes still have values. None goes on for ever.
     margin: float | None = field(metadata={"static": True})
+    period_residue: Array | None = None  # what rounding it to float32 left over
 
     @property
     def cells(self) -> int:
@@ -57,52 +80,68 @@ class Axis:
             nodes[-1] - nodes[-2]
         )
 
-    def narrowed(self, dtype: np.dtype) -> Self:
-        """This axis of NumPy arrays in `dtype`, keeping its digits."""
-        if self.knots.rounded.dtype == dtype:
-            return self
-        period = None if self.period is None else self.period.astype(dtype)
-        return replace(self, knots=Points.split(self.knots.rounded, dtype), period=period)
+    def in_float32(self) -> Self:
+        """This axis of float64 arrays, keeping its digits."""
+        period, residue = (
+            (None, None) if self.period is None else Points.split(self.period, FLOAT32)
+        )
+        knots = Points.split(self.knots.rounded, FLOAT32)
+        return replace(self, knots=knots, period=period, period_residue=residue)
 
-    def locate(self, queries: Points) -> Place:
+    def in_float64(self) -> Self:
+        wide = cast(self, FLOAT64)
+        period = None if self.period is None else Points(wide.period, wide.period_residue).summed()
+        return replace(wide, knots=Points(wide.knots.summed()), period=period, period_residue=None)
+
+    def locate(self, queries: Points, rounding: Rounding) -> Place:
         """The places of coordinates (n,). Those outside get some place within."""
         first, last = self.knots.at(self.power), self.knots.at(-1 - self.power)
         length = last.minus(first)
-        # Rounding must not put an end node outside.
-        size = length if queries.residue is not None else abs(first.rounded) + abs(last.rounded)
-        slack = 2 * np.finfo(length.dtype).eps * size
         if self.period is not None:
-            queries = _turned(queries, first.rounded + length / 2, self.period)
-        along = queries.minus(first)
+            period = Points(self.period, self.period_residue)
+            queries = within_a_turn(queries, first, length / 2, period)
+        before, after = -queries.minus(first), queries.minus(last)
         if self.margin is None:
-            inside = jnp.isfinite(along)
-            before, after = along < 0, along > length
-            beyond = jnp.where(inside & (before | after), along - jnp.where(after, length, 0), 0)
-            queries = _or_else(~after, _or_else(inside & ~before, queries, first), last)
+            inside = jnp.isfinite(before)
+            beyond = jnp.where(inside, jnp.maximum(after, 0) - jnp.maximum(before, 0), 0)
+            beyond = jnp.where((before > 0) | (after > 0), beyond, 0)
+            queries = _or_else(~(after > 0), _or_else(inside & (before <= 0), queries, first), last)
         else:
-            before = self.margin * self.knots.at(self.power + 1).minus(first)
-            after = self.margin * last.minus(self.knots.at(-2 - self.power))
-            inside = (along >= -before - slack) & (along <= length + after + slack)
+            widths = (
+                self.knots.at(self.power + 1).minus(first),
+                last.minus(self.knots.at(-2 - self.power)),
+            )
+            low, high = (
+                self.margin * width + rounding.slack(end, width, (first, last))
+                for end, width in zip((first, last), widths, strict=True)
+            )
+            if self.period is not None:  # A ring has no outside, however its period was rounded.
+                is_ring = length >= self.period * (1 - 2 * rounding.eps)
+                low, high = (jnp.where(is_ring, length, reach) for reach in (low, high))
+            inside = (before <= low) & (after <= high)
             queries = _or_else(inside, queries, first)
         if self.is_uniform:
-            cells, shares = self._count(queries.minus(first), self.cells / length)
+            cells, shares = self._count(queries, first, self.cells / length)
         else:
             cells, shares = self._search(queries)
         if self.margin is None:
             shares = _continued(shares, beyond, max(1, self.power // 2))
         return Place(cells, inside, shares)
 
-    def _count(self, along: Array, density: Array) -> tuple[Array, Shares]:
-        positions = along * density
-        cells = jnp.clip(jnp.floor(positions), 0, self.cells - 1)
-        shares = polynomial_shares(spline_table(self.power), positions - cells - 0.5, density)
-        return cells.astype(np.int32), shares
+    def _count(self, queries: Points, first: Points, density: Array) -> tuple[Array, Shares]:
+        positions = queries.minus(first) * density
+        whole = jnp.clip(jnp.floor(positions), 0, self.cells - 1)
+        cells, offsets = whole.astype(np.int32), positions - whole
+        if positions.dtype == FLOAT32 and self.cells > _MOST_COUNTED:
+            offsets = queries.minus(self._node(cells)) * density
+        return cells, polynomial_shares(spline_table(self.power), offsets - 0.5, density)
+
+    def _node(self, index: Array) -> Points:
+        return jax.tree.map(lambda part: pick(part, index + self.power), self.knots)
 
     def _search(self, queries: Points) -> tuple[Array, Shares]:
         def gap(node: Array) -> Array:
-            return jax.tree.map(lambda part: pick(part, node + self.power), self.knots).minus(
-                queries
-            )
+            return self._node(node).minus(queries)
 
         def halve(cells: Array, step: Array) -> tuple[Array, None]:
             further = jnp.minimum(cells + step, self.cells - 1)
@@ -112,14 +151,6 @@ class Axis:
         cells, _ = lax.scan(halve, jnp.zeros_like(queries.rounded, np.int32), jnp.asarray(steps))
         gaps = [gap(cells + k) for k in range(1 - self.power, 1 + self.power)]
         return cells, lambda order: spline_shares(gaps, order)
-
-
-def _turned(queries: Points, middle: Array, period: Array) -> Points:
-    """The same places, within half a period of `middle`."""
-    shift = period * jnp.round((queries.rounded - middle) / period)
-    rounded = queries.rounded - shift
-    lost = queries.rounded - (rounded + shift)
-    return Points(rounded, lost if queries.residue is None else lost + queries.residue)
 
 
 def _or_else(keep: Array, queries: Points, knot: Points) -> Points:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.library import EitherArray, library_for
 
 POWERS = {"linear": 1, "cubic": 3, "quintic": 5}
 
@@ -31,6 +31,12 @@ def spline_shares(gaps: Sequence[EitherArray], order: int) -> list[EitherArray]:
             raised.append(part * (degree if is_derivative else -behind))
         shares = raised
     return shares
+
+
+def shares_at_nodes(knots: EitherArray, power: int, nodes: np.ndarray, order: int) -> EitherArray:
+    """A derivative (nodes, power) of the B-splines that are not zero at each node."""
+    gaps = [knots[nodes + k] - knots[nodes + power] for k in range(1, 2 * power + 1)]
+    return library_for(knots).stack(spline_shares(gaps, order)[:-1], axis=1)
 
 
 @functools.cache

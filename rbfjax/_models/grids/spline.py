@@ -11,11 +11,15 @@ import numpy as np
 from jax import Array
 
 from rbfjax._core.arrays.jets import Jet
+from rbfjax._core.arrays.library import library_for
 from rbfjax._core.arrays.points import Points
-from rbfjax._core.arrays.precision import FLOAT32, cast
+from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast
 from rbfjax._core.programs.blocks import map_blocks
-from rbfjax._models.grids.axis import Axis
+from rbfjax._core.programs.split import Split
+from rbfjax._models.digits import Digits, with_digits
+from rbfjax._models.grids.axis import Axis, Rounding
 from rbfjax._models.grids.basis import POWERS
+from rbfjax._models.grids.rounding import needs_float64
 from rbfjax._models.grids.windows import Windows, is_streamed, only_where
 from rbfjax._models.model import Model
 from rbfjax._models.status import Status, read_status
@@ -33,6 +37,7 @@ class Spline(Model):
     is_complex: bool = field(metadata={"static": True})
     crs: str | None = field(default=None, metadata={"static": True})
     columns: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    digits: Digits | None = None  # whose `cancels` has an entry for each order of derivative
 
     @property
     def dimension(self) -> int:
@@ -70,14 +75,42 @@ class Spline(Model):
         cells = " x ".join(str(axis.cells) for axis in self.axes)
         return f"Spline(kernel={self.kernel!r}, intervals={cells}, output_shape={self.value_shape})"
 
+    def _cancels_at(self, order: int) -> bool | Array:
+        cancels = self._cancels
+        return cancels if isinstance(cancels, bool) else cancels[..., order]
+
     def _in_float32(self, is_far: bool | None = None) -> Self:
+        cancels = needs_float64(self.weights, self.axes)
         with np.errstate(over="ignore"):
-            weights, code = cast((self.weights, self.code), FLOAT32)
-            axes = tuple(axis.narrowed(FLOAT32) for axis in self.axes)
+            (weights,), digits = Digits.apart([self.weights], cancels, has_slots=False)
+            axes = tuple(axis.in_float32() for axis in self.axes)
         require_range(weights, *(axis.knots.rounded for axis in axes))
-        return replace(self, weights=weights, axes=axes, code=code)
+        code = cast(self.code, FLOAT32)
+        return replace(self, weights=weights, axes=axes, code=code, digits=digits)
+
+    def _in_float64(self) -> Self:
+        (weights,) = with_digits([self.weights], self.digits)
+        axes = tuple(axis.in_float64() for axis in self.axes)
+        code = cast(self.code, FLOAT64)
+        return replace(self, weights=weights.joined(), axes=axes, code=code, digits=None)
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
+        return self._sums(self.weights, queries, Rounding.of(queries), order, reversible)
+
+    def _jet_in_float64(self, queries: Points, order: int, reversible: bool) -> Jet:
+        (weights,) = with_digits([self.weights], self.digits)
+        weights = weights if weights.is_paired else Split(self.weights, None)
+        wide = replace(self, axes=tuple(axis.in_float64() for axis in self.axes))
+        return wide._sums(weights, cast(queries, FLOAT64), Rounding.of(queries), order, reversible)
+
+    def _sums(
+        self,
+        weights: Array | Split,
+        queries: Points,
+        rounding: Rounding,
+        order: int,
+        reversible: bool,
+    ) -> Jet:
         shape = tuple(axis.cells + axis.power for axis in self.axes)
         columns = math.prod(self.value_shape) * (1 + self.is_complex)
         (power,) = {axis.power for axis in self.axes}
@@ -89,20 +122,20 @@ class Spline(Model):
         in_blocks = not (streamed and all(axis.is_uniform for axis in self.axes))
 
         def jet(queries: Points) -> Jet:
-            places = [axis.locate(queries.at(np.s_[:, k])) for k, axis in enumerate(self.axes)]
+            places = [
+                axis.locate(queries.at(np.s_[:, k]), rounding) for k, axis in enumerate(self.axes)
+            ]
             cells, insides, shares = zip(*places, strict=True)
             starts = functools.reduce(operator.add, map(operator.mul, cells, strides))
-            weights = self.weights.reshape(math.prod(shape), columns)
-            sums = Windows(weights, starts, strides, shares, power + 1, in_blocks).jet(
-                order, streamed
-            )
+            flat = jax.tree.map(lambda part: part.reshape(math.prod(shape), columns), weights)
+            sums = Windows(flat, starts, strides, shares, power + 1, in_blocks).jet(order, streamed)
             return only_where(functools.reduce(operator.and_, insides), sums)
 
         return map_blocks(jet, queries, 2 * size * columns) if in_blocks else jet(queries)
 
 
 def require_range(*arrays: Array | np.ndarray) -> None:
-    if not all(np.isfinite(array).all() for array in arrays):
+    if not all(np.isfinite(array).all() for array in arrays if library_for(array) is np):
         raise ValueError(
             f"the grid's numbers are too large for {arrays[0].dtype}; rescale them, or mend any "
             "that mark missing data"

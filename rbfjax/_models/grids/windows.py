@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +14,9 @@ from jax import Array, lax
 from rbfjax._core.arrays.jets import Jet
 from rbfjax._core.arrays.library import library_for
 from rbfjax._core.arrays.picking import windows
+from rbfjax._core.arrays.precision import FLOAT64
 from rbfjax._core.programs.platform import by_platform
+from rbfjax._core.programs.split import Split
 
 # Along one axis: from the order of a derivative to the share (n,) of each weight in the window.
 Shares = Callable[[int], list[Array]]
@@ -38,7 +42,7 @@ class Windows:
     1, level ground is then exactly level, and slopes keep their digits.
     """
 
-    weights: Array  # (nodes, columns)
+    weights: Array | Split  # (nodes, columns); only the parts that are read are joined
     starts: Array  # (n,), the first node of each, which nothing checks
     strides: Sequence[int | Array | np.ndarray]  # from node to node along each axis; the last is 1
     shares: Sequence[Shares]
@@ -58,13 +62,18 @@ class Windows:
             jet.append(term.reshape(*self.starts.shape, self.weights.shape[1], *[dimension] * k))
         return tuple(jet)
 
+    def _read(self, take: Callable[[Array], Array]) -> Array:
+        if isinstance(self.weights, Split):
+            return jax.tree.map(lambda part: take(part.ravel()), self.weights).joined()
+        return take(self.weights.ravel())
+
     def _stored(self) -> Callable[[list[_Orders]], list[Array]]:
         count, columns, width = len(self.starts), self.weights.shape[1], self.width
         lines = self.starts[:, None]
         for stride in self.strides[:-1]:
             steps = jnp.reshape(stride, (-1, 1, 1)) * np.arange(width, dtype=np.int32)[None, None]
             lines = (lines[..., None] + steps).reshape(count, -1)
-        window = windows(self.weights.ravel(), lines * columns, width * columns)
+        window = self._read(lambda flat: windows(flat, lines * columns, width * columns))
         window = window.reshape(count, *[width] * len(self.strides), columns)
         base = window[:, *[slice(width // 2, width // 2 + 1)] * len(self.strides)]
         shares = [functools.cache(along) for along in self.shares]
@@ -103,7 +112,8 @@ class Windows:
             sums = self._in_one_loop(pair)
             return lax.complex(*sums) if len(pair) == 2 else sums[0]
 
-        dtype = np.result_type(self.weights.dtype, np.complex64 if len(pair) == 2 else np.float32)
+        real = FLOAT64 if isinstance(self.weights, Split) else self.weights.dtype
+        dtype = np.result_type(real, np.complex64 if len(pair) == 2 else np.float32)
         both = lax.cond(self.starts[0] >= 0, packed, lambda: jnp.zeros_like(self._firsts(), dtype))
         return [both.real, both.imag] if len(pair) == 2 else [both]
 
@@ -115,15 +125,19 @@ class Windows:
         return self.starts[:, None] * columns + np.arange(columns, dtype=np.int32)[None]
 
     def _in_one_loop(self, partials: list[_Orders]) -> list[Array]:
-        flat, dimension = self.weights.ravel(), len(self.strides)
+        size, dimension = math.prod(self.weights.shape), len(self.strides)
         steps = [np.asarray(stride).item() * self.weights.shape[1] for stride in self.strides]
         # XLA clamps every index. Seeing this one clamp, the compiler drops the others.
-        firsts = jnp.clip(self._firsts(), 0, flat.size - 1 - (self.width - 1) * sum(steps))
+        firsts = jnp.clip(self._firsts(), 0, size - 1 - (self.width - 1) * sum(steps))
 
         @functools.cache
         def read(taps: tuple[int, ...]) -> Array:
             index = lax.add(firsts[..., None], np.int32(np.dot(taps, steps)))
-            return lax.gather(flat, index, _SINGLE_NUMBERS, (1,), mode="promise_in_bounds")
+            return self._read(
+                lambda flat: lax.gather(
+                    flat, index, _SINGLE_NUMBERS, (1,), mode="promise_in_bounds"
+                )
+            )
 
         @functools.cache
         def shares(axis: int, order: int) -> list[Array]:

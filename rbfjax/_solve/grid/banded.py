@@ -1,6 +1,7 @@
 """Linear systems that couple only neighbours along a line or round a ring, in linear time."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from rbfjax._core.arrays.library import EitherArray, library_for
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.platform import by_platform
 
 _MANY_COLUMNS = 200
 
@@ -27,11 +29,16 @@ def folded(places: np.ndarray, length: int) -> np.ndarray:
 
 
 def solve(
-    parts: Sequence[Entries], right: EitherArray, places: np.ndarray | None = None
+    parts: Sequence[Entries],
+    right: EitherArray,
+    places: np.ndarray | None = None,
+    *,
+    unpaired: int | None = None,
 ) -> EitherArray:
     """The solution (n, columns) of a system that is banded once sorted by `places` (n,).
 
-    NumPy arrays are solved on the host, and `right` may be overwritten.
+    NumPy arrays are solved on the host, and `right` may be overwritten. If the unknowns come in
+    pairs that determine each other, `unpaired` says how many go before the first pair.
     """
     numpy = library_for(*(part.values for part in parts))
     rows, columns, values = (
@@ -46,7 +53,8 @@ def solve(
     if places is not None:
         order = np.argsort(places, kind="stable")
         ranks = np.argsort(order)
-        return solve([Entries(ranks[rows], ranks[columns], values)], right[order])[ranks]
+        ranked = [Entries(ranks[rows], ranks[columns], values)]
+        return solve(ranked, right[order], unpaired=unpaired)[ranks]
     reach, count = max(1, int(np.abs(rows - columns).max())), len(right)
     slots, shape = rows * (2 * reach + 1) + reach + columns - rows, (count, 2 * reach + 1)
     bands: EitherArray
@@ -56,7 +64,7 @@ def solve(
         bands = jnp.zeros(shape[0] * shape[1], values.dtype).at[slots].add(values).reshape(shape)
     if library_for(bands, right) is np:
         return _on_host(bands, right)
-    return _eliminate(bands.astype(right.dtype), right)
+    return _on_device(bands.astype(right.dtype), right, unpaired=unpaired)
 
 
 def _on_host(bands: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -86,7 +94,62 @@ def _on_host(bands: np.ndarray, right: np.ndarray) -> np.ndarray:
     return right
 
 
-@tuned_jit(work="solves")
+@tuned_jit("unpaired", work="solves")
+def _on_device(bands: Array, right: Array, unpaired: int | None) -> Array:
+    return by_platform(bands, right, cpu=_eliminate, other=partial(_reduce, unpaired=unpaired))
+
+
+def _reduce(bands: Array, right: Array, unpaired: int | None) -> Array:
+    """Parallel cyclic reduction, in log n steps, since an accelerator pays for each launch.
+
+    In blocks, the matrix has three diagonals. Each step couples a block to those twice as far off.
+    """
+    count, reach = len(bands), bands.shape[1] // 2
+    # A block that parts a pair is nearly singular. On a folded ring, two pairs lie side by side.
+    size = reach if unpaired is None else reach + -reach % 4
+    before = (unpaired or 0) % 2
+    blocks, after = -(-(before + count) // size), -(before + count) % size
+    unit = np.eye(1, 2 * size + 1, size, bands.dtype)
+    bands = jnp.pad(bands, ((0, 0), (size - reach,) * 2))
+    rows = jnp.concatenate([unit.repeat(before, 0), bands, unit.repeat(after, 0)])
+    rows = rows.reshape(blocks, size, -1)
+    rows = jnp.stack([jnp.pad(rows[:, k], ((0, 0), (k, size - 1 - k))) for k in range(size)], 1)
+    known = jnp.pad(right, ((before, after), (0, 0))).reshape(blocks, size, -1)
+    Blocks = tuple[Array, Array, Array]
+
+    def divided(lower: Array, middle: Array, upper: Array, known: Array) -> Blocks:
+        inverse = _inverse(middle) if unpaired is None else jnp.linalg.inv(middle)
+        return _times(inverse, lower), _times(inverse, upper), _times(inverse, known)
+
+    def step(system: Blocks, distance: Array) -> tuple[Blocks, None]:
+        lower, upper, known = system
+        # A block with no neighbour that far off is coupled to it by zeros.
+        behind, ahead = (
+            [_times(coupling, jnp.roll(part, shift, 0)) for part in system]
+            for coupling, shift in ((lower, distance), (upper, -distance))
+        )
+        middle = np.eye(size, dtype=bands.dtype) - behind[1] - ahead[0]
+        return divided(-behind[0], middle, -ahead[1], known - behind[2] - ahead[2]), None
+
+    distances = 2 ** np.arange((blocks - 1).bit_length(), dtype=np.int32)
+    system, _ = lax.scan(step, divided(*jnp.split(rows, 3, 2), known), distances)
+    return system[2].reshape(blocks * size, -1)[before : before + count]
+
+
+def _times(left: Array, right: Array) -> Array:
+    return (left[..., None] * right[:, None]).sum(2)
+
+
+def _inverse(blocks: Array) -> Array:
+    """By Gauss-Jordan elimination with no pivoting, which fuses where a library's call cannot."""
+    for is_pivot in np.eye(blocks.shape[1], dtype=bool):
+        k = int(is_pivot.argmax())
+        row = jnp.where(is_pivot, 1, blocks[:, k, None]) / blocks[:, k, k, None, None]
+        rest = jnp.where(is_pivot, 0, blocks) - blocks[:, :, k, None] * row
+        blocks = jnp.where(is_pivot[:, None], row, rest)
+    return blocks
+
+
 def _eliminate(bands: Array, right: Array) -> Array:
     """Gaussian elimination, for which a spline's systems need no pivoting."""
     reach = bands.shape[1] // 2

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from rbfjax._core.arrays.library import EitherArray, library_for
-from rbfjax._models.grids.basis import spline_shares
+from rbfjax._core.arrays.library import EitherArray, constant, library_for
+from rbfjax._models.grids.basis import shares_at_nodes, spline_shares
 from rbfjax._solve.grid.banded import Entries, folded, solve
 
 # Smoothing in cells times the rounding, at which a fit is off by about a thousandth of its range.
@@ -24,14 +24,17 @@ def fit_lines(
     smoothing: EitherArray | None,
 ) -> EitherArray:
     """Values (nodes, ...) as the weights of B-splines along their first axis."""
-    # Counted in cells, the systems are the same in any unit.
-    step = _step(knots)
-    knots = (knots - knots[0]) / step
+    # Counted in cells, the systems are alike in any unit. A power of two rounds no knot.
+    library = library_for(knots)
+    step = library.ldexp(
+        library.ones((), knots.dtype), library.frexp(constant(_step(knots)))[1] - 1
+    )
+    knots = knots / step
     lines = values.reshape(len(values), math.prod(values.shape[1:]))
     if smoothing is not None:
         dtype = float if library_for(knots, smoothing) is np else values.dtype
         amount = smoothing.astype(dtype) / step.astype(dtype) ** power
-        lines = _smoothed(knots.astype(dtype), lines, power, is_ring, amount)
+        lines = _smoothed((knots - knots[0]).astype(dtype), lines, power, is_ring, amount)
     weights = _weights(knots, lines, power, is_ring)
     return weights.reshape(len(weights), *values.shape[1:])
 
@@ -56,17 +59,17 @@ def _weights(knots: EitherArray, values: EitherArray, power: int, is_ring: bool)
     nodes, taps = np.arange(count)[:, None], np.arange(power)[None]
     numpy = library_for(knots, values)
     if is_ring:
-        shares = _at_nodes(knots, power, nodes[:, 0], 0)
+        shares = shares_at_nodes(knots, power, nodes[:, 0], 0)
         system = [Entries(nodes, (nodes + taps - half) % count, shares)]
         weights = solve(system, values, folded(nodes[:, 0], count)) if half else values
         return weights[(np.arange(count + power) - half) % count]
     if not half:
         return values
-    system = [Entries(nodes + half, nodes + taps, _at_nodes(knots, power, nodes[:, 0], 0))]
+    system = [Entries(nodes + half, nodes + taps, shares_at_nodes(knots, power, nodes[:, 0], 0))]
     # The kernel's interpolant is the natural spline: its high derivatives vanish at both ends.
     for k in range(half):
         ends = np.array([0, count - 1])
-        shares = _at_nodes(knots, power, ends, power - 1 - k)
+        shares = shares_at_nodes(knots, power, ends, power - 1 - k)
         shares = shares / abs(shares).max(axis=1, keepdims=True)
         system.append(
             Entries(np.array([[k], [count + power - 2 - k]]), ends[:, None] + taps, shares)
@@ -104,13 +107,9 @@ def _smoothed(
     places = np.concatenate([nodes, first[:, 0] + m - 0.5])
     level = values.mean(axis=0, keepdims=True)
     right = numpy.pad(values - level, ((0, splines), (0, 0)))
-    return solve(system, right, folded(places, count) if is_ring else places)[:count] + level
-
-
-def _at_nodes(knots: EitherArray, power: int, nodes: np.ndarray, order: int) -> EitherArray:
-    """A derivative (nodes, power) of the B-splines that are not zero at each node."""
-    gaps = [knots[nodes + k] - knots[nodes + power] for k in range(1, 2 * power + 1)]
-    return library_for(knots).stack(spline_shares(gaps, order)[:-1], axis=1)
+    # Each spline of the derivative pairs with the node at its middle.
+    places, unpaired = (folded(places, count), 0) if is_ring else (places, m - 1)
+    return solve(system, right, places, unpaired=unpaired)[:count] + level
 
 
 def _differences(nodes: EitherArray) -> EitherArray:
