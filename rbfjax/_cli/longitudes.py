@@ -7,6 +7,8 @@ import numpy as np
 
 from rbfjax._files.metadata import Metadata
 from rbfjax._files.tables.names import meaning
+from rbfjax._models.model import Model
+from rbfjax._models.renumbered import Renumbered
 from rbfjax.terrain._ground import full_turn, is_geographic
 from rbfjax.terrain._longitudes import could_be_degrees, gaps_around, in_one_run, nearest_to
 
@@ -22,6 +24,12 @@ def _longitude_axis(names: Sequence[str], crs: str | None) -> tuple[int, float] 
     if {"longitude", "latitude"} <= set(meanings) and (crs is None or is_geographic(crs)):
         return meanings.index("longitude"), full_turn(crs) or 360.0
     return (0, turn) if (turn := full_turn(crs)) else None
+
+
+def in_either_convention(model: Model, metadata: Metadata) -> Model:
+    """A model of renumbered longitudes, made to take those of its source too."""
+    found = _longitude_axis(metadata.columns[:-1], metadata.crs)
+    return model if found is None else Renumbered(model, *found, metadata.bounds)
 
 
 def in_model_convention(points: np.ndarray, metadata: Metadata) -> np.ndarray:
@@ -41,16 +49,16 @@ def in_model_convention(points: np.ndarray, metadata: Metadata) -> np.ndarray:
     return points
 
 
-def join_longitudes(points: np.ndarray, names: Sequence[str], crs: str | None) -> str | None:
-    """Renumber, in place, the longitudes of a region that they cut in two; return a note if so."""
+def join_longitudes(points: np.ndarray, names: Sequence[str], crs: str | None) -> bool:
+    """Renumber, in place, the longitudes of a region that they cut in two; say whether any were."""
     if (found := _longitude_axis(names[:-1], crs)) is None:
         if crs is None and points.shape[1] > 1:
             warn_of_seam(points[:, 0], points[:, 1])
-        return None
+        return False
     axis, turn = found
     longitudes = points[:, axis]
     if np.abs(longitudes).max() > 1.01 * turn and crs is None:
-        return None
+        return False
     if axis and crs:
         warnings.warn(
             f"a CRS puts longitude first, and here that is {names[0]}; reorder --columns",
@@ -64,14 +72,9 @@ def join_longitudes(points: np.ndarray, names: Sequence[str], crs: str | None) -
             f"{longitudes.max():.6g} to {longitudes.min():.6g}; rbfjax.fit_sphere in Python does",
             stacklevel=2,
         )
-        return None
-    if run is longitudes:
-        return None
+        return False
     points[:, axis] = run
-    return (
-        f"the longitudes are fitted as one region, from {run.min():.10g} to {run.max():.10g}; "
-        "eval and grid take either convention, and the model in Python takes this one"
-    )
+    return run is not longitudes
 
 
 def warn_of_seam(x: np.ndarray, y: np.ndarray) -> None:

@@ -19,9 +19,10 @@ from rbfjax._files.tables import (
 )
 from rbfjax._files.units import relabelled
 from rbfjax._host.paths import readable
+from rbfjax.terrain._formats.cells import in_one_piece
 from rbfjax.terrain._gridding import bounds_of
 from rbfjax.terrain._ground import is_geographic
-from rbfjax.terrain._raster import as_raster, cell_points, is_even, raster_format, step
+from rbfjax.terrain._raster import cell_points, is_even, raster_format, raster_of, read_cells, step
 from rbfjax.terrain._samples import choose_cells
 
 DEFAULT_CELLS = 100_000
@@ -38,7 +39,7 @@ class Survey:
     scale: np.ndarray | None = None
     lines: np.ndarray | None = None  # of the rows used, in a table's file
     row_word: str = "line"  # what that file calls them
-    note: str | None = None
+    is_renumbered: bool = False  # whether its longitudes were, to join a region across the seam
     sides: np.ndarray | None = None  # for each row: -1 if its value is "<", 1 if ">", else 0
 
     @property
@@ -88,9 +89,11 @@ def read_survey(options: argparse.Namespace) -> Survey:
     _refuse_options(options, "a raster", "columns", "sheet", "classes")
     if is_whole:
         _refuse_options(options, "fitted as a whole grid", "fraction", "epsilon", "degree", "scale")
-    raster = terrain.read(options.input, variable=options.variable)
-    raster = as_raster(dataclasses.replace(raster, crs=relabelled(raster.crs, options.crs)))
-    return of_raster(raster, 1 if is_whole else options.fraction, options.pattern, options.seed)
+    cells = read_cells(options.input, options.variable)
+    joined = in_one_piece(cells._replace(crs=relabelled(cells.crs, options.crs)))
+    fraction = 1 if is_whole else options.fraction
+    survey = of_raster(raster_of(joined), fraction, options.pattern, options.seed)
+    return dataclasses.replace(survey, is_renumbered=cells.is_renumbered or joined.is_renumbered)
 
 
 def of_raster(raster: terrain.Raster, fraction: float | None, pattern: str, seed: int) -> Survey:
@@ -131,7 +134,7 @@ def _of_table(options: argparse.Namespace) -> Survey:
         used = np.sort(order[: _share(options.fraction, len(rows))])
     names = tuple(table.name(column) for column in columns) if table.names else ()
     crs = relabelled(table.crs if columns[:2] == [0, 1] else None, options.crs)
-    note = join_longitudes(rows[:, :-1], names, crs)
+    is_renumbered = join_longitudes(rows[:, :-1], names, crs)
     (bounds, cell), scale = _extent(rows[:, :-1]), None
     if len(columns) == 3:
         # Only a CRS stretches the fit: a table must give the same model without its header.
@@ -142,7 +145,9 @@ def _of_table(options: argparse.Namespace) -> Survey:
     sides = None
     if bounds_by_line:
         sides = np.array([bounds_by_line.get(line, 0) for line in lines[: len(rows)]])
-    return Survey(rows, used, metadata, crs, scale, lines[used], table.row_word, note, sides)
+    return Survey(
+        rows, used, metadata, crs, scale, lines[used], table.row_word, is_renumbered, sides
+    )
 
 
 def _refuse_options(options: argparse.Namespace, kind: str, *names: str) -> None:

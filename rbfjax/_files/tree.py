@@ -25,6 +25,7 @@ KINDS = {
     "local": "rbfjax._models.local.model:Local",
     "patches": "rbfjax._models.local.table:Patches",
     "points": "rbfjax._core.arrays.points:Points",
+    "renumbered": "rbfjax._models.renumbered:Renumbered",
     "shared_centers": "rbfjax._files.packing:SharedCenters",
     "spherical": "rbfjax._models.spherical:Spherical",
     "spline": "rbfjax._models.grids.spline:Spline",

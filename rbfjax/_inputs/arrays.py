@@ -7,8 +7,11 @@ import numpy as np
 from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.precision import FLOAT32, FLOAT64
 from rbfjax._core.programs.tracing import is_traced
+from rbfjax._host.warnings import warn
 from rbfjax._inputs.dates import dates_refused, holds_dates
 from rbfjax._inputs.labels import Columns, in_order
+
+_STACK = "if it holds an array for each coordinate, pass np.stack(points, axis=-1)"
 
 
 def as_array(
@@ -107,8 +110,15 @@ def as_queries(points: EitherArray, dimension: int, columns: Columns | None = No
     array = as_array("points", in_order("points", points, columns), keep_device=True)
     if dimension == 1 and array.shape[-1:] != (1,):
         array = array[..., None]
+    # SciPy's grids take a tuple that has an array for each coordinate.
+    could_be_axes = (
+        type(points) is tuple and 1 < dimension == len(points) and array.ndim > 1
+    ) and not all(type(part) is tuple for part in points)
     if array.shape[-1:] != (dimension,):
         raise ValueError(
             f"points must have shape (..., {dimension}) for this model, not {array.shape}"
+            + f"; {_STACK}" * could_be_axes
         )
+    if could_be_axes:
+        warn(f"a tuple of arrays is read as rows of points; {_STACK}, and otherwise pass a list")
     return array

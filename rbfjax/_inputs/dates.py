@@ -22,7 +22,7 @@ def dates_refused(name: str) -> ValueError:
 def holds_dates(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         if value.dtype.kind == "O":
-            return any(issubclass(kind, _TIMES) for kind in set(map(type, value.flat)))
+            return any(map(_is_time, set(map(type, value.flat))))
         return value.dtype.kind in "mM"
     if is_plain(value):
         return False
@@ -30,6 +30,11 @@ def holds_dates(value: Any) -> bool:
     if any(name.startswith(_TYPE_NAMES) for name in names):
         return True
     return "object" in names and holds_dates(np.asarray(value))
+
+
+def _is_time(kind: type) -> bool:
+    # The calendars of climate models have classes of their own.
+    return issubclass(kind, _TIMES) or kind.__module__.partition(".")[0] == "cftime"
 
 
 def _types_in(value: Any) -> list[object]:

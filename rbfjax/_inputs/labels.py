@@ -3,10 +3,12 @@
 Columns are matched by name, and go by position, with a warning, where the names say nothing. Rows
 always go by position, since an index that merely counts rows cannot be told from one that names
 them. Rows whose labels differ bring a warning, and an error if they are plainly out of order.
+The dimensions of a grid are matched by name, as columns are.
 """
 
 import hashlib
-from collections.abc import Mapping
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 from rbfjax._host.warnings import warn
 
 Columns = tuple[str, ...]
+_COLUMN = "rbfjax_column"
 _PLAIN = frozenset({np.ndarray, list, tuple, float, int, bool, str, type(None)})
 
 
@@ -39,6 +42,37 @@ def is_plain(value: object) -> bool:
     return type(value) in _PLAIN or isinstance(value, jax.Array)
 
 
+def is_xarray(value: object, kind: str = "DataArray") -> bool:
+    # Whoever holds one has imported xarray already.
+    return "xarray" in sys.modules and isinstance(value, getattr(sys.modules["xarray"], kind))
+
+
+def as_table(name: str, value: Any, columns: Columns | None = None) -> Any:
+    """An xarray `Dataset` as an array with its variables for columns. Anything else is kept."""
+    if not is_xarray(value, "Dataset"):
+        return value
+    known = {str(key): key for key in value.variables}
+    names = (
+        columns if columns and set(columns) <= known.keys() else tuple(map(str, value.data_vars))
+    )
+    if not names:
+        raise ValueError(
+            f"{name} is a Dataset with no data variables, and its coordinates are "
+            f"{_listed(tuple(known))}; "
+            + (f"name them {_listed(columns)}" if columns else "stack them as an array (..., d)")
+        )
+    xarray = sys.modules["xarray"]
+    parts = xarray.broadcast(*(value[known[column]] for column in names))
+    # The result is a bare array, so it is laid out as the dataset's own variables are.
+    layouts = (v.dims for v in value.data_vars.values() if set(v.dims) == set(parts[0].dims))
+    dims = next(layouts, parts[0].dims)
+    if others := [part for part in parts if part.dtype.kind not in "biuf"]:
+        return others[0].to_numpy()  # It is refused later, with the reason.
+    table = np.stack([part.transpose(*dims).to_numpy() for part in parts], -1)
+    coordinates = {dim: value.indexes[dim] for dim in dims if dim in value.indexes}
+    return xarray.DataArray(table, coordinates | {_COLUMN: list(names)}, (*dims, _COLUMN))
+
+
 def columns_of(table: Any) -> Columns | None:
     """The names of the columns of a table (..., d), if it has any."""
     if is_plain(table):
@@ -54,6 +88,69 @@ def dimensions_of(array: Any) -> Columns | None:
     """The names of a `DataArray`'s dimensions, unless xarray made them up."""
     names = tuple(map(str, array.dims))
     return None if names == tuple(f"dim_{k}" for k in range(len(names))) else names
+
+
+def along_axes(axes: Sequence[Any], values: Any) -> tuple[Any, Columns | None]:
+    """A grid's values with their dimensions in the order of the axes, and the axes' names."""
+    if is_xarray(values):
+        dims, indexes = list(values.dims), [values.indexes.get(dim) for dim in values.dims]
+    elif hasattr(values, "iloc") and values.ndim == 2:
+        indexes = [values.index, values.columns]
+        dims = [index.name for index in indexes]
+    else:
+        return values, None
+    if len(dims) < len(axes):
+        return values, None
+
+    def place_of(axis: Any) -> int | None:
+        name = axis.dims[0] if is_xarray(axis) and axis.ndim == 1 else getattr(axis, "name", None)
+        if name is not None and dims.count(name) == 1:
+            return dims.index(name)
+        return next((k for k, index in enumerate(indexes) if index is axis), None)
+
+    places = list(map(place_of, axes))
+    named = [place for place in places if place is not None]
+    if len(set(named)) < len(named):
+        return values, None
+    others = iter([k for k in range(len(dims)) if k not in named])
+    order = [next(others) if place is None else place for place in places]
+    order += others
+    if order != sorted(order):
+        values = values.transpose(*(dims[k] for k in order)) if is_xarray(values) else values.T
+    for k, axis in enumerate(axes):
+        if places[k] is None:
+            _doubt_position(k, axis, [indexes[place] for place in order])
+        elif rows := _rows_for(rows_of(axis) if is_xarray(axis) else axis, indexes[order[k]]):
+            values = (
+                values[(slice(None),) * k + (rows,)] if is_xarray(values) else values.take(rows, k)
+            )
+    names = tuple(
+        str(getattr(a, "name", None) or dims[k]) for a, k in zip(axes, order, strict=False)
+    )
+    is_named = is_xarray(values) and len(named) == len(axes) and dimensions_of(values)
+    return values, names if is_named else None
+
+
+def _rows_for(wanted: Any, index: Any) -> list[int] | None:
+    """Where the wanted labels are in an index, if it holds just those in another order."""
+    if index is None or not hasattr(wanted, "is_unique") or len(wanted) != len(index):
+        return None
+    if wanted.equals(index) or not (index.is_unique and wanted.is_unique):
+        return None
+    rows = index.get_indexer(wanted)
+    return rows.tolist() if (rows >= 0).all() else None
+
+
+def _doubt_position(k: int, axis: Any, indexes: Sequence[Any]) -> None:
+    """Warn of an axis with no name whose nodes are plainly those of another dimension."""
+    if isinstance(axis, jax.core.Tracer) or indexes[k] is None:
+        return
+    matches = [index is not None and np.array_equal(index, axis) for index in indexes]
+    if any(matches) and not matches[k]:
+        warn(
+            f"axes[{k}] holds the labels of dimension {matches.index(True)} of the values, and is "
+            f"taken for dimension {k}; transpose the values, or pass values.to_numpy()"
+        )
 
 
 def rows_of(table: Any) -> Any:
@@ -74,7 +171,10 @@ def _pandas_index(table: Any) -> Any:
 
 def in_order(name: str, table: Any, columns: Columns | None) -> Any:
     """Points with the wanted columns alone, in order. A labelled vector is one point."""
-    if columns is None or is_plain(table):
+    if is_plain(table):
+        return table
+    table = as_table(name, table, columns)
+    if columns is None:
         return table
     given = columns_of(table)
     if given is None and len(columns) > 1 and (index := rows_of(table)) is not None:

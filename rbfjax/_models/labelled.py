@@ -8,7 +8,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from rbfjax._inputs.labels import Columns, Labels, columns_of, in_order, is_plain, require_same_rows
+from rbfjax._inputs.labels import (
+    Columns,
+    Labels,
+    as_table,
+    columns_of,
+    in_order,
+    is_plain,
+    require_same_rows,
+)
 from rbfjax._models.grids.spline import Spline
 from rbfjax._models.model import Model
 from rbfjax._models.sums.dense import Dense
@@ -31,6 +39,7 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         if all(map(is_plain, (*args, *kwargs.values()))):
             return function(*args, **kwargs)
         given: dict[str, Any] = dict(zip(names, args, strict=False)) | kwargs
+        given = {k: v if k in _BY_COLUMN else as_table(k, v) for k, v in given.items()}
         require_same_rows({name: given.get(name) for name in _BY_ROW + _OTHERS_BY_ROW})
         columns = columns_of(given.get("x"))
         for name in given.keys() & _BY_COLUMN:

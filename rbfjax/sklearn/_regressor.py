@@ -16,6 +16,7 @@ from rbfjax._fit import fit
 from rbfjax._fitting.solvers.factorize import factorize
 from rbfjax._host.progress import progress_bar
 from rbfjax._inputs.arrays import rows_where
+from rbfjax._inputs.labels import columns_of, in_order
 from rbfjax._models.local.model import Local
 from rbfjax.sklearn._weights import check_weights, choose_weighted, fit_weighted, pooled
 
@@ -74,6 +75,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         check_consistent_length(points, values)
         options = self.get_params(deep=False)
+        for name in ("centers", "scale"):
+            options[name] = in_order(name, options[name], columns_of(X))
         options["score"] = options.pop("scoring")
         weights = np.ones(len(points))
         with jax.enable_x64(True), progress_bar("fitting", show=options.pop("progress")):

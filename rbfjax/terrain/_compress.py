@@ -18,11 +18,11 @@ from rbfjax._files.codec.report import TileReport
 from rbfjax._files.codec.tile import Tile
 from rbfjax._files.database import store
 from rbfjax._files.database.seams import Neighbour, borrow, mends
-from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.extras import require
 from rbfjax._host.paths import PathLike, atomic_write, writable
 from rbfjax._host.progress import progress_bar, tracked
 from rbfjax._inputs.arrays import as_array
+from rbfjax._inputs.labels import is_xarray
 from rbfjax._models.grids import Grid
 from rbfjax.terrain._ground import is_in_degrees
 from rbfjax.terrain._raster import Raster, as_raster, step
@@ -101,9 +101,9 @@ def _listed(sources: Any) -> list[tuple[str, Input]]:
     several = isinstance(sources, Iterable) and not isinstance(sources, str | bytes | np.ndarray)
     inputs = []
     for number, source in enumerate(
-        sources if several and not is_data_array(sources) else [sources], 1
+        sources if several and not is_xarray(sources) else [sources], 1
     ):
-        if is_data_array(source):
+        if is_xarray(source):
             source = as_raster(source)
         if not isinstance(source, str | os.PathLike | Raster):
             raise ValueError(

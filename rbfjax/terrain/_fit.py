@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfjax._core.programs.tracing import is_traced
-from rbfjax._fitting.grid.checks import checked_smoothing
+from rbfjax._fitting.grid.checks import checked_smoothing, require_room
 from rbfjax._fitting.grid.fit import fit_spline
 from rbfjax._host.paths import PathLike
 from rbfjax._inputs.arrays import as_array
@@ -57,6 +57,8 @@ def fit(
     cell = np.array([np.ptp(centres) / (len(centres) - 1) for centres in (x, y)])
     amounts = checked_smoothing(smoothing, 2)
     amounts = amounts * (cell**power).astype(amounts.dtype)
+    if hasattr(raster.values, "shape"):
+        require_room(raster.values, 2, power)
     turn, heights = full_turn(crs), as_array("the raster", raster.values)
     is_global = turn is not None and is_full_circle(x, turn)
     # Some rasters of the whole globe end with their first column again.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rbfjax._fitting.grid.checks import is_data_array
 from rbfjax._host.paths import PathLike, leading_bytes, readable
+from rbfjax._inputs.labels import is_xarray
 from rbfjax.terrain._formats import netcdf
 from rbfjax.terrain._formats.cells import Cells, in_one_piece
 from rbfjax.terrain._formats.gdal import read_with_gdal, write_geotiff
@@ -70,22 +70,30 @@ def read(path: PathLike, *, variable: str | None = None) -> Raster:
     >>> print(raster.values, raster.x, raster.y)
     [[7. 9.]] [ 5. 15.] [5.]
     """
+    return raster_of(read_cells(path, variable))
+
+
+def raster_of(cells: Cells) -> Raster:
+    return Raster(cells.values, cells.x, cells.y, cells.crs)
+
+
+def read_cells(path: PathLike, variable: str | None) -> Cells:
     file = readable(path)
     kind = raster_format(file)
     if kind == "netCDF":
-        return Raster(*netcdf.read_netcdf(file, variable))
+        return netcdf.read_netcdf(file, variable)
     if variable is not None:
         raise ValueError(f"{path} is not NetCDF, and has no variables; leave the variable out")
-    return Raster(*(read_xyz(file) if kind is None else read_with_gdal(file, kind)))
+    return read_xyz(file) if kind is None else read_with_gdal(file, kind)
 
 
 def as_raster(source: "Raster | PathLike | DataArray") -> Raster:
     if isinstance(source, Raster):
-        return Raster(*in_one_piece(Cells(source.values, source.x, source.y, source.crs)))
+        return raster_of(in_one_piece(Cells(source.values, source.x, source.y, source.crs)))
     if isinstance(source, str | os.PathLike):
         return read(source)
-    if is_data_array(source):
-        return Raster(*from_data_array(source))
+    if is_xarray(source):
+        return raster_of(from_data_array(source))
     raise ValueError(
         f"a {type(source).__name__} is no raster; give a file, a rbfjax.terrain.Raster or an "
         "xarray DataArray"

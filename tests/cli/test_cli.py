@@ -6,10 +6,12 @@ import subprocess
 import sys
 import zipfile
 
+import jax
 import laspy
 import numpy as np
 import pytest
 import rasterio
+import xarray
 from matplotlib.image import imread
 from scipy.interpolate import RBFInterpolator
 
@@ -121,11 +123,31 @@ def test_a_table_across_the_seam_is_one_region(run, west, lowest, columns):
     peer = RBFInterpolator(points, Z)
     np.testing.assert_allclose(parse(output)[1][:, 2], np.tile(peer(asked), 3), atol=1e-8)
     assert errors == ""
+    turned = np.vstack([asked, asked - [360, 0], asked % 360])[:, :: -1 if columns else 1]
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            found = rbfjax.load("m.rbf")(turned)
+        np.testing.assert_allclose(found, np.tile(peer(asked), 3), atol=5e-5 * abs(Z).max())
     if not columns:
         start, end = ((edge - lowest) % 360 + lowest for edge in (west + 2, west + 8))
         run(f"grid m.rbf -o m.tif --cell 3 --bounds {start} 42 {end} 48")
         cells = [[west + x, y] for y in (46.5, 43.5) for x in (3.5, 6.5)]
         np.testing.assert_allclose(terrain.read("m.tif").values.ravel(), peer(cells), atol=1e-6)
+
+
+def test_a_raster_across_the_seam_is_loaded_with_its_own_longitudes(run, float32):
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(175.0, 186), np.arange(6.0)))
+    for name, east in ("cut", (x + 180) % 360 - 180), ("whole", x):
+        cells = xarray.DataArray((x + 2 * y).reshape(6, 11), [("lat", y[::11]), ("lon", east[:11])])
+        cells.rename("z").to_netcdf(f"{name}.nc")
+        run(f"fit {name}.nc -o {name}.rbf")
+    model, points = rbfjax.load("cut.rbf"), np.array([[-176.5, 2], [183.5, 2], [176, 1]])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(model)))(points)
+    np.testing.assert_allclose(values, [187.5, 187.5, 178], rtol=1e-6)
+    np.testing.assert_allclose(slopes, [[1, 2]] * 3, rtol=1e-4)
+    (line,) = rbfjax.geometry.contours(model, 188.0, box=[[-178, 1], [-175, 4]], cell=1)
+    np.testing.assert_allclose(line @ np.array([1, 2]), -172, atol=1e-3)
+    assert len(rbfjax.load("whole.rbf").centers) == 66 and "66 centres" in run("info cut.rbf")[0]
 
 
 def test_longitudes_that_cannot_be_joined_are_reported(run):

@@ -307,6 +307,7 @@ def test_takes_a_data_array_with_its_dimensions_in_order():
         ((X, Y), np.where(VALUES > 1, np.nan, 0), {}, r"NaN at node \(\d, \d\).*terrain.fit"),
         ((X, Y), np.ma.masked_greater(VALUES, 1), {}, "NaN at node"),
         ([[0, 1]] * 14, np.ones((2,) * 14), {}, "in parts"),
+        ([range(50_000)] * 2, np.broadcast_to(np.int16(1), (50_000,) * 2), {}, "in parts"),
         ((X, Y), VALUES, {"kernel": "gaussian"}, "'linear', 'cubic', 'quintic'"),
         ((X, Y), VALUES, {"outside": "clip"}, "'nan', 'extrapolate'"),
         ((X, Y), VALUES, {"smoothing": -1}, "zero or positive"),

@@ -244,3 +244,63 @@ def test_a_transect_in_map_coordinates_is_a_line(count):
 )
 def test_thin_data_that_rounding_does_not_explain_stay_as_they_are(x):
     assert_allclose(rbfjax.fit(x, V, smoothing=1e3).centers, x, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("make", [grid, lambda: rbfjax.fit(X, V)])
+def test_a_tuple_of_arrays_brings_a_warning_only_where_it_could_be_read_two_ways(make):
+    model, rows = make(), ([0.1, 0.2], [0.5, 0.9])
+    with pytest.warns(UserWarning, match=r"read as rows.*np.stack\(points, axis=-1\)"):
+        assert_allclose(model(rows), model(list(rows)))
+    with pytest.raises(ValueError, match=r"np.stack"):
+        model((np.zeros(3), np.zeros(3)))
+    for plain in (0.1, 0.2), (*rows, [0.3, 0.3]), tuple(map(tuple, rows)):
+        assert_allclose(model(plain), model(np.array(plain)))
+
+
+def test_a_grids_dimensions_are_matched_by_name():
+    xarray, x, y = pytest.importorskip("xarray"), np.arange(4.0), np.arange(4.0) / 2
+    a = xarray.DataArray(x + 10 * y[:, None], [("y", y), ("x", x)])
+    table, unnamed = a.to_pandas(), pd.DataFrame(a.values, y, x)
+    for axes, values in [
+        ((a.x, a.y), a),
+        ((a.x[::-1], y), a),
+        ((table.columns, table.index[::-1]), table),
+        ((unnamed.columns, unnamed.index), unnamed),
+    ]:
+        assert_allclose(rbfjax.fit_grid(axes, values)([2.5, 0.2]), 4.5)
+    assert rbfjax.fit_grid((a.x, a.y), a).columns == ("x", "y")
+    assert_allclose(rbfjax.fit_grid(a.x, a)(2.5), 2.5 + 10 * y)
+    with pytest.warns(UserWarning, match="holds the labels of dimension"):
+        rbfjax.fit_grid((x, y), a)
+
+
+def test_a_dataset_is_a_table():
+    xarray = pytest.importorskip("xarray")
+    asked = SWAPPED.assign(name="well").to_xarray()
+    assert_allclose(rbfjax.fit(TABLE.to_xarray(), V)(asked), RIGHT)
+    assert_allclose(rbfjax.fit(X, V)(asked[["x", "y"]]), RIGHT)
+    x, y = np.array([0.25, 0.5]), np.array([0.75, 1])
+    cells = xarray.DataArray(x * y[:, None] ** 2, [("y", y), ("x", x)]).to_dataset(name="z")
+    assert_allclose(grid()(cells), cells.z)
+    with pytest.raises(ValueError, match="no data variables.*name them 'x', 'y'"):
+        grid()(xarray.Dataset(coords={"east": x, "north": y}))
+    with pytest.raises(ValueError, match="holds dates"):
+        grid()(cells.assign_coords(x=pd.date_range("2020", periods=2)))
+
+
+def test_a_climate_models_calendar_is_refused_with_a_cure_that_works():
+    xarray = pytest.importorskip("xarray")
+    days = xarray.date_range("2000", periods=4, calendar="noleap", use_cftime=True)
+    a = xarray.DataArray(np.arange(4.0), [("t", days)])
+    for arguments in (a,), (a.t, a), (days, a.values), ([list(days)], a.values):
+        with pytest.raises(ValueError, match="holds dates"):
+            rbfjax.fit_grid(*arguments)
+    assert_allclose(rbfjax.fit_grid((a.t - a.t[0]) / np.timedelta64(1, "D"), a)(1.5), 1.5)
+
+
+def test_the_estimator_matches_its_options_by_name():
+    from rbfjax.sklearn import RBFRegressor
+
+    options = {"scale": pd.Series({"y": 2.0, "x": 1.0}), "centers": TABLE[:9][["y", "x"]]}
+    expected = rbfjax.fit(X, V, scale=[1, 2], centers=X[:9])(QUERIES)
+    assert_allclose(RBFRegressor(**options).fit(TABLE, V).predict(ASKED), expected)

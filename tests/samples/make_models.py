@@ -16,6 +16,7 @@ import numpy as np
 import rbfjax
 from rbfjax._eager.patches import coarse
 from rbfjax._models.labelled import with_columns
+from rbfjax._models.renumbered import Renumbered
 
 FOLDER = Path(__file__).parent
 RNG = np.random.default_rng(0)
@@ -71,6 +72,10 @@ def labelled():
     return with_columns(dense(), ("east", "north"))
 
 
+def renumbered():
+    return Renumbered(dense(), 0, 360.0, (*CORNER.tolist(), *(CORNER + 100).tolist()))
+
+
 def spline(period=(120, None), **options):
     x, y = CORNER[:, None] + [np.linspace(0, 100, 6), np.linspace(0, 10, 6) ** 2]
     values = np.sin(x[:, None] / 30) + np.cos(y / 40)
@@ -79,7 +84,8 @@ def spline(period=(120, None), **options):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for make in (dense, labelled, spline, local, packed, lattice, hermite, collocation, spherical):
+    first = dense, labelled, spline, local, packed, lattice, hermite, collocation, spherical
+    for make in (*first, renumbered):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (zipped := path.with_suffix(".rbf.gz")).exists():
             continue
@@ -87,6 +93,7 @@ def main():
         zipped.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
         path.unlink()
         points = QUERIES - CORNER - 50 if make is spherical else QUERIES
+        points = points - (360, 0) if make is renumbered else points
         answers = {"points": points.tolist(), "values": model(points).tolist()}
         path.with_suffix(".json").write_text(json.dumps(answers) + "\n")
 

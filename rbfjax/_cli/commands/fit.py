@@ -13,6 +13,7 @@ import numpy as np
 import rbfjax
 from rbfjax import terrain
 from rbfjax._cli.commands.info import describe
+from rbfjax._cli.longitudes import in_either_convention
 from rbfjax._cli.outputs import check_outputs
 from rbfjax._cli.picture import check_picture, draw
 from rbfjax._cli.survey import Survey, read_survey
@@ -43,7 +44,9 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     )
     seconds = time.perf_counter() - started
     # Saving comes before any report, so that a closed pipe cannot cost the user the files.
-    write_model(model, path, survey.metadata)
+    is_wrapped = survey.is_renumbered and not is_whole  # A whole grid has its own period.
+    saved = in_either_convention(model, survey.metadata) if is_wrapped else model
+    write_model(saved, path, survey.metadata)
     fitted = _predict(model, survey, voids=bool(picture))
     if picture:
         draw(picture, model, *survey.evenly(fitted))
@@ -59,8 +62,8 @@ def fit_survey(survey: Survey, path: str, picture: str | None, **choices: Any) -
     if (sides := survey.sides) is not None:
         below, above = ((sides[survey.used] == side).sum() for side in (-1, 1))
         show("bounds", f"{below + above:,} of the values: {below:,} with <, and {above:,} with >")
-    if survey.note:
-        show("note", survey.note)
+    if survey.is_renumbered:
+        show("note", "the longitudes are fitted as one region, and taken in either convention")
     show("model", describe(model))
     known[survey.used] = False
     errors = fitted - survey.truth

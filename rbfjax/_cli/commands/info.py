@@ -12,6 +12,7 @@ from rbfjax._files.codec.report import TileReport
 from rbfjax._files.saving import read_model
 from rbfjax._host.paths import leading_bytes
 from rbfjax._models.model import Model
+from rbfjax._models.renumbered import Renumbered
 
 
 def info(options: argparse.Namespace) -> None:
@@ -43,6 +44,7 @@ def _tiles(path: str, model: Model) -> tuple[TileReport, ...]:
 
 def describe(model: Model) -> str:
     """A model's kind and settings, which tell the user what "auto" chose."""
+    model = model.inner if isinstance(model, Renumbered) else model
     parts = [type(model).__name__.lower()]
     if hasattr(model, "centers"):
         parts.append(f"{len(model.centers):,} centres")

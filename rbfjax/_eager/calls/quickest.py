@@ -27,6 +27,7 @@ from rbfjax._models.digits import Digits
 from rbfjax._models.grids.spline import Spline
 from rbfjax._models.local.model import Local
 from rbfjax._models.model import Model, compiled_derivative, derivative
+from rbfjax._models.renumbered import Renumbered
 from rbfjax._models.sums.dense import Dense
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -44,6 +45,13 @@ def _derivative(model: Model, points: ArrayLike, order: int) -> Array:
         return in_precision(on_host(result), FLOAT32)
 
     return on_device(in_float64(narrowed, queries))
+
+
+@derivative.register
+def _renumbered(model: Renumbered, points: ArrayLike, order: int) -> Array:
+    with np.errstate(invalid="ignore"):
+        queries = model.as_fitted(as_queries(points, model.dimension, model.columns))
+    return derivative(model.inner, queries, order)
 
 
 def _quickest(model: Model, points: EitherArray, order: int) -> Array:

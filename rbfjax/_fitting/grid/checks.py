@@ -1,7 +1,6 @@
 """Checking a grid. What cannot be seen under `jit` is left to the fit's status."""
 
 import math
-import sys
 from typing import Any
 
 import numpy as np
@@ -9,35 +8,31 @@ import numpy as np
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.nodes import Nodes
 from rbfjax._inputs.arrays import as_array, require_finite
+from rbfjax._inputs.labels import Columns, along_axes, dimensions_of, is_xarray
 from rbfjax._inputs.options import require_smoothing
 
 _MOST_WEIGHTS = 2**31 - 1  # they are numbered in 32 bits
 
 
-def is_data_array(value: object) -> bool:
-    # Whoever holds one has imported xarray already.
-    return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
-
-
-def checked_grid(axes: Any, values: Any, period: Any, power: int) -> tuple[list[Nodes], Any]:
-    """The nodes along each axis, and the values (n1, ..., nd, *out)."""
-    named, values = _named_axes(axes, values)
+def checked_grid(
+    axes: Any, values: Any, period: Any, power: int
+) -> tuple[list[Nodes], Any, Columns | None]:
+    """The nodes along each axis, the values (n1, ..., nd, *out), and the axes' names."""
+    named, values, names = _named_axes(axes, values)
     periods = _one_an_axis(period, len(named))
-    values = as_array("values", values, allow_complex=True)
     places = [_checked_places(name, axis, max(2, (power + 1) // 2)) for name, axis in named.items()]
     shape = tuple(map(len, places))
+    # A view, or an array on disk, may take no memory until it is converted.
+    if math.prod(getattr(values, "shape", ())) > 0:
+        require_room(values, len(shape), power)
+    values = as_array("values", values, allow_complex=True)
     if values.shape[: len(shape)] != shape:
         is_turned = values.shape[: len(shape)] == shape[::-1]
         raise ValueError(
             f"values has shape {values.shape}, and must start with the axes' lengths, {shape}; "
             + ("transpose it, or swap the axes" if is_turned else "give a value for each node")
         )
-    columns = math.prod(values.shape[len(shape) :]) * (2 if values.dtype.kind == "c" else 1)
-    if not 0 < (count := math.prod(n + power for n in shape) * columns) <= _MOST_WEIGHTS:
-        raise ValueError(
-            f"values of shape {values.shape} need {count:,} weights, and a model holds from 1 to "
-            f"{_MOST_WEIGHTS:,}; fit a large grid in parts"
-        )
+    require_room(values, len(shape), power)
     _require_values(values, len(shape))
     grid = []
     for k, name in enumerate(named):
@@ -46,7 +41,21 @@ def checked_grid(axes: Any, values: Any, period: Any, power: int) -> tuple[list[
             values = _opened(name, values, k)
             nodes = nodes._replace(places=nodes.places[:-1])
         grid.append(nodes)
-    return grid, values
+    return grid, values, names
+
+
+def require_room(values: Any, dimension: int, power: int) -> None:
+    shape, is_complex = values.shape, getattr(getattr(values, "dtype", None), "kind", "") == "c"
+    columns = math.prod(shape[dimension:]) * (1 + is_complex)
+    if (
+        not 0
+        < (count := math.prod(n + power for n in shape[:dimension]) * columns)
+        <= _MOST_WEIGHTS
+    ):
+        raise ValueError(
+            f"values of shape {shape} need {count:,} weights, and a model holds from 1 to "
+            f"{_MOST_WEIGHTS:,}; fit a large grid in parts"
+        )
 
 
 def checked_smoothing(smoothing: Any, dimension: int) -> Any:
@@ -63,9 +72,10 @@ def checked_smoothing(smoothing: Any, dimension: int) -> Any:
     return amounts * np.ones(dimension, amounts.dtype)
 
 
-def _named_axes(axes: Any, values: Any) -> tuple[dict[str, Any], Any]:
-    if values is None and is_data_array(axes) and axes.ndim:
-        return {f"the coordinate {name!r}": axes[name].values for name in axes.dims}, axes.values
+def _named_axes(axes: Any, values: Any) -> tuple[dict[str, Any], Any, Columns | None]:
+    if values is None and is_xarray(axes) and axes.ndim:
+        named = {f"the coordinate {name!r}": axes[name].values for name in axes.dims}
+        return named, axes, dimensions_of(axes)
     if values is None:
         raise ValueError(
             f"there are no values, and axes is a {type(axes).__name__}; call fit_grid(axes, "
@@ -76,8 +86,8 @@ def _named_axes(axes: Any, values: Any) -> tuple[dict[str, Any], Any]:
     listed = list(axes) if np.iterable(axes) and not isinstance(axes, str | dict) else []
     if not listed:
         raise ValueError(f"axes is {axes!r:.40}; give the nodes along each axis, as in (x, y)")
-    is_bare = np.ndim(listed[0]) == 0
-    return {f"axes[{k}]": axis for k, axis in enumerate([axes] if is_bare else listed)}, values
+    listed = [axes] if np.ndim(listed[0]) == 0 else listed
+    return {f"axes[{k}]": axis for k, axis in enumerate(listed)}, *along_axes(listed, values)
 
 
 def _one_an_axis(period: Any, dimension: int) -> list[Any]:

@@ -19,7 +19,6 @@ from rbfjax._fitting.grid.checks import checked_grid, checked_smoothing
 from rbfjax._fitting.grid.nodes import Nodes
 from rbfjax._fitting.precision import in_dtype
 from rbfjax._host.warnings import warn
-from rbfjax._inputs.labels import dimensions_of
 from rbfjax._inputs.options import check_choice
 from rbfjax._models.grids.axis import Axis
 from rbfjax._models.grids.basis import POWERS
@@ -53,7 +52,8 @@ def fit_grid(
     Args:
         axes: The nodes along each of d axes, ascending or descending, evenly or not. Or an xarray
             `DataArray` in place of both arguments, whose dimensions are the axes.
-        values: (n1, ..., nd, *out), real or complex, with no NaN.
+        values: (n1, ..., nd, *out), real or complex, with no NaN. If they and the axes have
+            labels, their dimensions are matched by name.
         kernel: "linear", "cubic", or "quintic" for a Hessian that is smooth too.
         smoothing: As in `fit`, along each axis in turn: one number, or one an axis.
         outside: "nan" beyond the end nodes, or "extrapolate" along a straight line (a parabola
@@ -67,8 +67,7 @@ def fit_grid(
     >>> print(f"{model([1.5, 15]):.4f}")
     2.8125
     """
-    model = fit_spline(axes, values, kernel, smoothing, outside, period)
-    return with_columns(model, dimensions_of(axes)) if values is None else model
+    return fit_spline(axes, values, kernel, smoothing, outside, period)
 
 
 def fit_spline(
@@ -83,7 +82,7 @@ def fit_spline(
     """The model of `fit_grid`. `finish` gets it in float64, and in NumPy unless it is traced."""
     power = POWERS[check_choice("kernel", kernel, tuple(POWERS))]
     is_endless = check_choice("outside", outside, ("nan", "extrapolate")) == "extrapolate"
-    grid, array = checked_grid(axes, values, period, power)
+    grid, array, names = checked_grid(axes, values, period, power)
     amounts = checked_smoothing(smoothing, len(grid))
     dtype = working_dtype(array, *(nodes.places for nodes in grid))
 
@@ -97,7 +96,7 @@ def fit_spline(
             "the nodes are so uneven that the spline swings far beyond its values, and misses "
             "them by rounding; use kernel='linear', or an axis such as log(x) that evens them out"
         )
-    return model
+    return with_columns(model, names)
 
 
 def _solved(

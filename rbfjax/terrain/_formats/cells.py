@@ -17,6 +17,7 @@ class Cells(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     crs: str | None
+    is_renumbered: bool = False  # whether some of x are a turn from the longitudes given
 
 
 def check_size(source: object, rows: int, columns: int, cure: str) -> None:
@@ -33,8 +34,9 @@ def in_one_piece(cells: Cells) -> Cells:
     if found is None:
         return cells
     x, columns = found
+    is_renumbered = not np.array_equal(x, np.asarray(cells.x, float)[columns])
     values = cells.values if hasattr(cells.values, "shape") else np.asarray(cells.values)
-    return cells._replace(values=values[:, columns], x=x)
+    return cells._replace(values=values[:, columns], x=x, is_renumbered=is_renumbered)
 
 
 def void_undeclared(values: np.ndarray, source: object) -> None:

@@ -57,6 +57,7 @@ def from_data_array(array: "DataArray", source: object = "the DataArray") -> Cel
         evened(cells.x, x, given.x),
         evened(cells.y, y, given.y),
         with_heights(crs, metres, source),
+        cells.is_renumbered,
     )
 
 
