@@ -15,6 +15,14 @@ State = TypeVar("State")
 _Linear = Callable[[EitherArray], EitherArray]
 
 
+def shifted(matrix: EitherArray, shift: EitherArray) -> EitherArray:
+    """With a number added to the diagonal. The matrix may be overwritten."""
+    if library_for(matrix, shift) is jnp:
+        return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), shift, 0)
+    np.einsum("ii->i", matrix)[:] += shift
+    return matrix
+
+
 def cholesky(matrix: EitherArray) -> EitherArray:
     """The lower factor. The transpose of a symmetric matrix is itself, in LAPACK's order."""
     if library_for(matrix) is jnp:

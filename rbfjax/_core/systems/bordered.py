@@ -165,14 +165,16 @@ def projected(
     bare = image - matmul(basis, corner) / 2
 
     def with_jitter(jitter: EitherArray) -> EitherArray:
-        total = matrix + library.where(library.eye(len(matrix), dtype=bool), jitter, 0)
         # Depending on the jitter also keeps the compiler from storing each update between tries.
         half = bare + jitter / 2 * basis
         if library is np or basis.shape[1] > _MOST_UNROLLED_TERMS:
-            return total - matmul(library.hstack([basis, half]), library.hstack([half, basis]).T)
-        for q, h in zip(basis.T, half.T, strict=True):
-            total -= q[:, None] * h + h[:, None] * q
-        return total
+            total = matmul(-library.hstack([basis, half]), library.hstack([half, basis]).T)
+            total += matrix
+        else:
+            total = matrix
+            for q, h in zip(basis.T, half.T, strict=True):
+                total -= q[:, None] * h + h[:, None] * q
+        return algebra.shifted(total, jitter)
 
     return with_jitter
 
@@ -203,5 +205,5 @@ def _cholesky(
     def failed(state: tuple[EitherArray, EitherArray]) -> EitherArray:
         return (state[0] < _MOST_ATTEMPTS) & ~(state[1][-1, -1] > 0)
 
-    start = library.zeros((), like.dtype), library.zeros_like(like)
-    return algebra.while_loop(failed, attempt, start)[1]
+    zero = library.zeros((), like.dtype)
+    return algebra.while_loop(failed, attempt, (zero, library.broadcast_to(zero, like.shape)))[1]

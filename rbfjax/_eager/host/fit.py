@@ -10,6 +10,7 @@ from rbfjax._core.arrays.precision import FLOAT64, in_precision
 from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.tracing import is_traced
+from rbfjax._core.systems.algebra import shifted
 from rbfjax._core.systems.bordered import Way, factorized
 from rbfjax._eager.host.sums import MOST_HOST_POINTS, kernels_between, sum_on_host
 from rbfjax._eager.running.placing import is_on_cpu
@@ -38,8 +39,7 @@ def is_small(problem: Problem, epsilon: EitherArray) -> bool:
 def factorize_on_host(setting: Setting, way: Way | None = None) -> Factorization:
     """`Factorization.of`, for a setting of float64 NumPy arrays."""
     basis, change = setting.polynomial_basis()
-    matrix = _kernels_at(setting, setting.points.rounded)
-    np.einsum("ii->i", matrix)[:] += setting.smoothing
+    matrix = shifted(_kernels_at(setting, setting.points.rounded), setting.smoothing)
     return Factorization(setting, factorized(matrix, basis, way or way_for(setting)), change)
 
 

@@ -28,7 +28,7 @@ def _is_device_open() -> bool:
 
 def is_unplaced(array: object) -> bool:
     """Whether an array can be seen, and leaves it to JAX which device works on it."""
-    return not isinstance(array, jax.Array) or not (is_traced(array) or array.committed)
+    return not isinstance(array, jax.core.Tracer) and not getattr(array, "committed", False)
 
 
 def on_host(tree: Tree) -> Tree:
