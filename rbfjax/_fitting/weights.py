@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbfjax._core.arrays.points import place, stretch
+from rbfjax._core.arrays.points import lies_far, place, stretch
 from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast, working_dtype
 from rbfjax._core.kernels.polynomial import count_terms, degree_of, substitute
 from rbfjax._core.kernels.radial import KernelLike, find_kernel
@@ -56,8 +56,8 @@ def from_weights(
     dtype, columns = working_dtype(points, values), columns_of(centers)
     scale = check_scale(in_order("scale", scale, columns), dimension)
     given = points, values, check_epsilon(epsilon, count), tail, scale
-    # Float64 that JAX would round is kept for as long as it takes to see whether that matters.
-    has_digits = not is_traced(given) and FLOAT64 in (points.dtype, values.real.dtype)
+    # Weights that can be seen stay in float64 for as long as it takes to see whether they cancel.
+    has_digits = not is_traced(given)
     points, values, widths, tail, scale = cast(given, FLOAT64 if has_digits else dtype)
     if scale is not None:
         matrix = stretch(np.eye(dimension, dtype=scale.dtype), scale).T
@@ -70,7 +70,7 @@ def from_weights(
     parts: Any = points, values.astype(kind), widths, tail.astype(kind), code, None, scale, residue
     model = replace(Dense(*parts), kernel=kernel)
     if has_digits and dtype == FLOAT32:
-        model = model._in_float32()
+        model = model._in_float32(lies_far(given[0]))
         # A start for training stays as plain and as quick as it can be.
         model = (
             model
