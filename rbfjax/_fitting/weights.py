@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.points import lies_far, place, stretch
 from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast, working_dtype
 from rbfjax._core.kernels.polynomial import count_terms, degree_of, substitute
@@ -13,7 +14,7 @@ from rbfjax._core.kernels.radial import KernelLike, find_kernel
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._eager.running.placing import on_device
 from rbfjax._eager.running.reporting import reported
-from rbfjax._inputs.arrays import as_array, as_points, require_finite
+from rbfjax._inputs.arrays import as_array, as_points, name_rows, require_finite
 from rbfjax._inputs.labels import columns_of, in_order, require_same_rows
 from rbfjax._inputs.options import check_epsilon, check_scale
 from rbfjax._models.labelled import with_columns
@@ -31,6 +32,7 @@ def from_weights(
 ) -> Dense:
     """The model with these centres (n, d), weights (n, *out) and inverse widths, () or (n,).
 
+    An `epsilon` of shape (n, d, d) makes ellipsoids: phi(norm(epsilon[i] @ (q - centers[i]))).
     `polynomial` holds the coefficients (terms, *out) of 1, x, y, x², xy, y², ... up to some degree.
     `scale` is as in `fit`. Float64 NumPy arrays keep their digits even when x64 is off.
 
@@ -55,7 +57,7 @@ def from_weights(
 
     dtype, columns = working_dtype(points, values), columns_of(centers)
     scale = check_scale(in_order("scale", scale, columns), dimension)
-    given = points, values, check_epsilon(epsilon, count), tail, scale
+    given = points, values, _check_widths(epsilon, count, dimension), tail, scale
     # Weights that can be seen stay in float64 for as long as it takes to see whether they cancel.
     has_digits = not is_traced(given)
     points, values, widths, tail, scale = cast(given, FLOAT64 if has_digits else dtype)
@@ -78,6 +80,22 @@ def from_weights(
             else replace(model, digits=None, code=on_device(code.astype(dtype)))
         )
     return with_columns(on_device(reported(model) if model.digits else model), columns)
+
+
+def _check_widths(epsilon: ArrayLike, count: int, dimension: int) -> EitherArray:
+    array = as_array("epsilon", epsilon)
+    if array.ndim < 2:
+        return check_epsilon(array, count)
+    if array.shape != (count, dimension, dimension):
+        raise ValueError(
+            f"epsilon must be one number, one a centre ({count},) or a matrix a centre "
+            f"{(count, dimension, dimension)}, not of shape {array.shape}"
+        )
+    require_finite("epsilon", array)
+    if not is_traced(array) and (is_zero := ~np.asarray(array).any((1, 2))).any():
+        where = name_rows(np.flatnonzero(is_zero))
+        raise ValueError(f"epsilon is all zeros in {where}; a matrix holds inverse widths")
+    return array
 
 
 def _check_polynomial(

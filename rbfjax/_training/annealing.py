@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbfjax._core.arrays.points import Points, metric_of, stretch
+from rbfjax._core.kernels.ellipsoids import inverse_widths
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._models.sums.dense import Dense
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.linear import LINEAR
 from rbfjax._training.loop import choose
 from rbfjax._training.samples import Loss, Samples
-from rbfjax._training.slopes import loss_and_slopes
+from rbfjax._training.shapes import resizing, sizes_of
+from rbfjax._training.slopes import Way, loss_and_slopes
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, ScaleByAdamState
@@ -48,12 +50,19 @@ class Annealing:
     # The bound on the parameter of epsilon that keeps a basis function wider than one sample.
     narrowest: Array
     loss: Loss | None = field(metadata={"static": True})
+    way: Way | None = field(metadata={"static": True})
 
     is_settled = False
 
     @classmethod
     def start(
-        cls, frame: Frame, parameters: Parameters, samples: Samples, steps: Array, loss: Loss | None
+        cls,
+        frame: Frame,
+        parameters: Parameters,
+        samples: Samples,
+        steps: Array,
+        loss: Loss | None,
+        way: Way | None,
     ) -> Self:
         anchor = frame.anchor
         if loss is None and "weights" in parameters:
@@ -63,15 +72,15 @@ class Annealing:
             is_poor = (frame.unit > frame.spread) | (size > _MOST_WEIGHT)
             parameters = choose(is_poor, flat, parameters)
         clustering = (samples.size / len(anchor.centers)) ** (1 / anchor.dimension)
-        narrowest = jnp.full_like(anchor.epsilon, jnp.inf)
+        narrowest = jnp.full_like(inverse_widths(anchor.epsilon), jnp.inf)
         if find_kernel(anchor.kernel).reach is not None:
             narrowest = jnp.maximum(_narrowed(frame, clustering), 0)
-        return cls(frame, parameters, _adam().init(parameters), steps, narrowest, loss)
+        return cls(frame, parameters, _adam().init(parameters), steps, narrowest, loss, way)
 
     def step(self, batch: Samples) -> tuple[Self, Array]:
         frame, count = self.frame, self.moments.count
 
-        value, slope, misses = loss_and_slopes(frame, self.parameters, batch, self.loss)
+        value, slope, misses = loss_and_slopes(frame, self.parameters, batch, self.loss, self.way)
         directions, moments = _adam().update(slope, self.moments)
 
         steps = self.steps.astype(value.dtype)
@@ -99,7 +108,8 @@ class Annealing:
                 lambda: parameters,
             )
         if "epsilon" in parameters:
-            parameters["epsilon"] = jnp.minimum(parameters["epsilon"], self.narrowest)
+            part = parameters["epsilon"]
+            parameters["epsilon"] -= resizing(part, jnp.maximum(sizes_of(part) - self.narrowest, 0))
         return replace(self, parameters=parameters, moments=moments), value * frame.spread**2
 
 
@@ -116,14 +126,14 @@ def _is_bump(model: Dense) -> bool:
 
 
 def _can_relocate(parameters: Parameters) -> bool:
-    has_own_widths = "epsilon" in parameters and parameters["epsilon"].ndim == 1
+    has_own_widths = "epsilon" in parameters and parameters["epsilon"].ndim > 0
     return has_own_widths and len(parameters.get("centers", ())) >= _LEAST_CENTERS_TO_RELOCATE
 
 
 def _narrowed(frame: Frame, times: float) -> Array:
     """The parameter of epsilon for a width so many times narrower than the spacing suggests."""
     reach = find_kernel(frame.anchor.kernel).reach or 1
-    return jnp.log(times / (reach * frame.spacing * frame.anchor.epsilon))
+    return jnp.log(times / (reach * frame.spacing * inverse_widths(frame.anchor.epsilon)))
 
 
 def _relocated(
@@ -142,7 +152,7 @@ def _relocated(
     moves = batch.points.at(worst).minus(Points(anchor.centers, anchor.residue).at(idle))
     fresh = {
         "centers": stretch(moves, metric_of(anchor.scale)) / frame.stride,
-        "epsilon": _narrowed(frame, _NARROWING)[idle],
+        "epsilon": resizing(anchor.epsilon, _narrowed(frame, _NARROWING)[idle]),
         "weights": -0.5 * misses[worst] * frame.spread / frame.unit,
     }
     return parameters | {name: parameters[name].at[idle].set(new) for name, new in fresh.items()}

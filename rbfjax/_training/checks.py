@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rbfjax._core.kernels.ellipsoids import as_matrices
 from rbfjax._models.sums.dense import Dense
 
 PARTS = ("centers", "epsilon", "weights", "polynomial")
@@ -22,6 +23,17 @@ def check_model(model: object) -> Dense:
     if model.centers.ndim != 2:
         raise ValueError("this is a batch of models; train them one by one")
     return model
+
+
+def with_ellipsoids(model: Dense, ellipsoids: object) -> Dense:
+    """The same function, with a matrix a centre if that is asked for."""
+    if not isinstance(ellipsoids, bool | np.bool_):
+        raise ValueError(f"ellipsoids must be True or False, not {ellipsoids!r}")
+    return (
+        model._with_epsilon(lambda part: as_matrices(part, *model.centers.shape))
+        if ellipsoids
+        else model
+    )
 
 
 def check_trainable(model: Dense, trainable: object) -> tuple[str, ...]:

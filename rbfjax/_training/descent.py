@@ -11,7 +11,7 @@ from rbfjax._core.arrays.points import Points
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.sums.dense import Dense
-from rbfjax._training.checks import PARTS, check_model, check_trainable
+from rbfjax._training.checks import PARTS, check_model, check_trainable, with_ellipsoids
 from rbfjax._training.frame import Frame, Parameters, model_of, survey
 from rbfjax._training.optax_calls import looks_ahead, offsets_for, update
 from rbfjax._training.samples import Loss, Samples, gather
@@ -116,6 +116,7 @@ def train_state(
     optimizer: "GradientTransformation",
     trainable: str | tuple[str, ...] = PARTS,
     loss: Loss | None = None,
+    ellipsoids: bool = False,
 ) -> Descent:
     """The starting state for `train_step`: a pytree whose `.model` is the model so far.
 
@@ -128,7 +129,7 @@ def train_state(
     >>> print(f"{state.model(0.0):.1f}")
     1.0
     """
-    model = check_model(model)
+    model = with_ellipsoids(check_model(model), ellipsoids)
     frame, parameters = survey(
         model, gather(model, x, y, None, loss), check_trainable(model, trainable)
     )

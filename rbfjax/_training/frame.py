@@ -12,6 +12,8 @@ from jax import Array, lax
 from rbfjax._core.arrays.columns import from_columns, to_columns
 from rbfjax._core.arrays.library import matmul
 from rbfjax._core.arrays.points import Points, metric_of, stretch
+from rbfjax._core.kernels.ellipsoids import ellipsoid_matrix, inverse_widths, with_metric
+from rbfjax._core.kernels.near import Bumps
 from rbfjax._core.kernels.pairs import kernel_matrix
 from rbfjax._core.kernels.polynomial import monomials, substitute
 from rbfjax._core.kernels.radial import find_kernel
@@ -20,13 +22,12 @@ from rbfjax._core.programs.tracing import is_traced
 from rbfjax._eager.layout.spacing import typical_spacing
 from rbfjax._models.sums.dense import Dense
 from rbfjax._training.samples import Samples, mean_square
+from rbfjax._training.shapes import changed
 
 # An entry for each trainable part. Centres are moves from the start, in strides; epsilon is the
 # logarithm of its ratio to the start; weights and polynomial are real columns, in `Frame.unit`.
 Parameters = dict[str, Array]
 
-# Epsilon stays positive, and its square finite in float32, whatever an optimizer does.
-_MOST_LOG_RATIO = 20.0
 _SURVEYED_PAIRS = 2**20
 # Data within this many half-widths of zero lose little to rounding.
 _HARMLESS_OFFSET = 10
@@ -58,8 +59,7 @@ class Frame(NamedTuple):
             centers, residue = _moved(anchor, moves)
             model = replace(model, centers=centers, residue=residue)
         if "epsilon" in parameters:
-            ratio = jnp.exp(jnp.clip(parameters["epsilon"], -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
-            model = replace(model, epsilon=anchor.epsilon * ratio)
+            model = replace(model, epsilon=changed(anchor.epsilon, parameters["epsilon"]))
         if "weights" in parameters:
             model = replace(model, weights=shaped(self.unit / self.peak * parameters["weights"]))
         if "polynomial" in parameters:
@@ -96,7 +96,14 @@ def basis_functions(model: Dense, points: Points) -> Array:
     """Every centre's kernel at every point, (n, centres)."""
     points = Points(points.rounded) if model.residue is None else points
     centers, metric = Points(model.centers, model.residue), metric_of(model.scale)
-    return kernel_matrix(find_kernel(model.kernel), points, centers, model.epsilon, metric)
+    kernel = find_kernel(model.kernel)
+    if model.epsilon.ndim == 3:
+        return ellipsoid_matrix(kernel, points, centers, with_metric(model.epsilon, metric))
+    return kernel_matrix(kernel, points, centers, model.epsilon, metric)
+
+
+def bumps_of(model: Dense) -> Bumps:
+    return Bumps.of(Points(model.centers, model.residue), model.epsilon, metric_of(model.scale))
 
 
 def tail_values(model: Dense, points: Points) -> Array:
@@ -149,7 +156,8 @@ def _survey(
     half_width, stride = _or_one(half_width), spacing
     if (reach := find_kernel(model.kernel).reach) is not None:
         # A wide basis function must move further to make the same change.
-        stride = jnp.maximum(spacing, 2 * jnp.minimum(1 / (reach * model.epsilon.mean()), across))
+        width = 1 / (reach * inverse_widths(model.epsilon).mean())
+        stride = jnp.maximum(spacing, 2 * jnp.minimum(width, across))
 
     # The status and the low digits of the fit that it came from say nothing of the trained model.
     model = replace(model, code=jnp.zeros_like(model.code), digits=None)

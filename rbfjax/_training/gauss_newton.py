@@ -4,6 +4,7 @@ Steps are taken in centres and widths alone. The linear parameters are solved fo
 and the Jacobian is projected off their span, as in Kaufman's form of the method.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from rbfjax._core.arrays.columns import to_columns
-from rbfjax._core.arrays.library import matmul
+from rbfjax._core.arrays.library import HIGHEST, matmul
 from rbfjax._training.frame import Frame, Parameters, basis_functions
 from rbfjax._training.linear import (
     count_unknowns,
@@ -23,6 +24,7 @@ from rbfjax._training.linear import (
 )
 from rbfjax._training.loop import choose
 from rbfjax._training.samples import Samples, mean_square, measure
+from rbfjax._training.shapes import directions_of
 
 # How far one width moves, for the same damping, beside all of them together. Left as free as that,
 # single widths shrink onto single samples and the model is several times worse between them.
@@ -96,7 +98,8 @@ def count_moves(parameters: Parameters) -> int:
     """The unknowns of a step: the centres' coordinates, each width, and all widths together."""
     count = parameters["centers"].size if "centers" in parameters else 0
     if "epsilon" in parameters:
-        count += parameters["epsilon"].size + parameters["epsilon"].ndim
+        part = parameters["epsilon"]
+        count += len(directions_of(part)) * (1 + (len(part) if part.ndim else 0))
     return count
 
 
@@ -109,7 +112,11 @@ def _moved(frame: Frame, parameters: Parameters, move: Array) -> Parameters:
         )
         move = move[size:]
     if "epsilon" in moved:
-        moved["epsilon"] += move[0] + (_OWN_WIDTH * move[1:] if len(move) > 1 else 0)
+        part = moved["epsilon"]
+        directions = directions_of(part)
+        amounts = move.reshape(len(directions), -1)
+        amounts = amounts[:, :1] + _OWN_WIDTH * amounts[:, 1:] if part.ndim else amounts[:, 0]
+        moved["epsilon"] += jnp.tensordot(amounts, directions, (0, 0), precision=HIGHEST)
     return moved
 
 
@@ -132,10 +139,13 @@ def _jacobian(frame: Frame, parameters: Parameters, samples: Samples) -> Array:
         by_axis = jax.vmap(lambda axis: slopes("centers", axis), out_axes=-1)(axes)
         blocks.append(by_axis.reshape(*by_axis.shape[:2], -1))
     if "epsilon" in parameters:
-        each = slopes("epsilon", jnp.ones((), weights.dtype))
-        blocks.append(each.sum(-1, keepdims=True))
+        each = jax.vmap(partial(slopes, "epsilon"), out_axes=2)(
+            directions_of(parameters["epsilon"])
+        )
+        both = [each.sum(-1, keepdims=True)]
         if parameters["epsilon"].ndim:
-            blocks.append(_OWN_WIDTH * each)
+            both.append(_OWN_WIDTH * each)
+        blocks.append(jnp.concatenate(both, axis=-1).reshape(*each.shape[:2], -1))
     return jnp.concatenate(blocks, axis=-1)
 
 

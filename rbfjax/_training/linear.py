@@ -1,15 +1,28 @@
 """Weights and polynomial, on which the model depends linearly, by least squares."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import matmul
 from rbfjax._core.arrays.points import Points
+from rbfjax._core.kernels.near import Bumps, can_skip
+from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._eager.host.sparse import Rows, is_sparse, solve_sparse
+from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.least_squares import reduce_rows
-from rbfjax._training.frame import Frame, Parameters, basis_functions, tail_values
+from rbfjax._training.frame import (
+    Frame,
+    Parameters,
+    basis_functions,
+    bumps_of,
+    model_of,
+    tail_values,
+)
 from rbfjax._training.samples import Samples
 
 LINEAR = ("weights", "polynomial")
@@ -44,17 +57,19 @@ def linear_system(
     """The matrix (n, unknowns), and the values (n, columns) less all that is frozen, in units."""
     model = frame.model(parameters)
     basis = basis_functions(model, points)
-    blocks = [basis[:, :0]]
+    terms, values = _beyond_kernels(frame, parameters, points, values)
     if "weights" in parameters:
-        blocks.append(basis / frame.peak)
-    else:
-        values -= matmul(basis, to_columns(model.weights))
+        return jnp.concatenate([basis / frame.peak, terms], axis=1), values / frame.unit
+    return terms, (values - matmul(basis, to_columns(model.weights))) / frame.unit
+
+
+def _beyond_kernels(
+    frame: Frame, parameters: Parameters, points: Points, values: Array
+) -> tuple[Array, Array]:
+    """The polynomial's columns of the matrix, and the values less what is frozen of it."""
     if "polynomial" in parameters:
-        blocks.append(frame.terms(points))
-        values -= frame.level[None]
-    else:
-        values -= tail_values(model, points)
-    return jnp.concatenate(blocks, axis=1), values / frame.unit
+        return frame.terms(points), values - frame.level[None]
+    return values[:, :0], values - tail_values(frame.anchor, points)
 
 
 def with_solution(parameters: Parameters, solution: Array) -> Parameters:
@@ -81,3 +96,52 @@ def solve_linear(
     ridges = jnp.full(size, jnp.maximum(ridge, least_damping(frame, samples, _DAMPING) ** 2))
     triangle = reduce_rows(design, rows, root_importance(samples), ridges)
     return with_solution(parameters, solve_triangular(triangle[:, :size], triangle[:, size:]))
+
+
+def can_solve_sparsely(frame: Frame, parameters: Parameters, samples: Samples) -> bool:
+    kernel = find_kernel(frame.anchor.kernel)
+    if "weights" not in parameters or not can_skip(kernel, frame.anchor.dimension):
+        return False
+    bumps = bumps_on_host(model_of(frame, parameters))
+    return is_sparse(kernel, bumps, samples.points.joined(), _depth(frame))
+
+
+def solve_sparsely(
+    frame: Frame, parameters: Parameters, samples: Samples, ridge: float, steps: int
+) -> Parameters:
+    """As `solve_linear`, for many narrow kernels, by at most so many steps from these weights."""
+    model, peak = model_of(frame, parameters), float(frame.peak)
+    points = samples.points if model.residue is not None else Points(samples.points.rounded)
+    terms, values, trust, least = _rest_of_system(frame, parameters, samples)
+    found = solve_sparse(
+        find_kernel(model.kernel),
+        bumps_on_host(model),
+        Rows(points.joined(), *(np.asarray(part, float) for part in (terms, values, trust))),
+        max(ridge, float(least) ** 2) * peak**2,
+        depth=_depth(frame),
+        steps=steps,
+        start=np.asarray(parameters["weights"], float) / peak,
+    )
+    solution = np.vstack([found.weights * peak, found.coefficients]).astype(values.dtype)
+    return jax.device_put(with_solution(parameters, solution))
+
+
+@tuned_jit(work="solves")
+def _rest_of_system(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, ...]:
+    terms, values = _beyond_kernels(frame, parameters, samples.points, to_columns(samples.values))
+    return (
+        terms,
+        values / frame.unit,
+        root_importance(samples),
+        least_damping(frame, samples, _DAMPING),
+    )
+
+
+def _depth(frame: Frame) -> float:
+    return -float(np.log(np.finfo(frame.unit.dtype).eps))
+
+
+def bumps_on_host(model: Dense) -> Bumps:
+    model = jax.tree.map(lambda leaf: np.asarray(np.real(leaf), float), model)
+    bumps = bumps_of(model)
+    return bumps._replace(centers=Points(bumps.centers.joined()))

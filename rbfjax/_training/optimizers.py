@@ -2,19 +2,31 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from rbfjax._core.kernels.near import can_skip
+from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._eager.host.sparse import is_sparse
+from rbfjax._host.progress import is_watched, progress_bar
+from rbfjax._models.sums.dense import Dense
 from rbfjax._training.annealing import Annealing
 from rbfjax._training.descent import Descent
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.gauss_newton import GaussNewton, count_moves
-from rbfjax._training.linear import count_unknowns, solve_linear
+from rbfjax._training.linear import (
+    bumps_on_host,
+    can_solve_sparsely,
+    count_unknowns,
+    solve_linear,
+    solve_sparsely,
+)
 from rbfjax._training.loop import Ending, Outcome, Plan, run
 from rbfjax._training.samples import Loss, Samples, measure
+from rbfjax._training.slopes import ROUGH_DEPTH, Way, roughly
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -26,6 +38,12 @@ _MOST_JACOBIAN_ENTRIES = 2**22
 _MOST_UNKNOWNS = 4096
 # Of samples and centres, for L-BFGS.
 _MOST_PAIRS = 2**22
+# Minibatches visit only near centres if there are so many.
+_LEAST_CENTRES_TO_SKIP = 768
+# Of conjugate gradients: for the solve that ends a minibatch run, and one that is the whole run.
+_FINAL_ITERATIONS, _SOLE_ITERATIONS = 40, 500
+
+_Solver = Callable[[Frame, Parameters, Samples, Any], Parameters]
 
 
 class Method(NamedTuple):
@@ -33,32 +51,55 @@ class Method(NamedTuple):
     # What suits it, unless the user says otherwise. No batch size means all the samples.
     steps: int
     batch_size: int | None = None
+    skips_far_centres: bool = False
 
 
 def choose_method(
+    frame: Frame,
     start: Parameters,
-    count: int,
     samples: Samples,
     optimizer: "GradientTransformation | None",
     loss: Loss | None,
     batch_size: int | None,
 ) -> Method:
-    """The way to train these parameters of a model with `count` centres."""
+    """The way to train these parameters."""
+    count = len(frame.anchor.centers)
     if optimizer is not None:
         return Method(partial(_descend, optimizer), steps=1000)
     if batch_size is None or batch_size >= samples.size:
         if loss is not None and samples.size * count <= _MOST_PAIRS:
             return Method(partial(_descend, _lbfgs()), steps=1000)
-        if loss is None and not count_moves(start) and _can_solve(start, samples, _SOLE_WORK):
-            return Method(_solve, steps=2)
+        if (
+            loss is None
+            and not count_moves(start)
+            and (solve := _solver(frame, start, samples, True))
+        ):
+            return Method(partial(_solve, solve), steps=2)
         if loss is None and count_moves(start) and _is_small(start, count, samples):
             return Method(_project, steps=300)
-    return Method(_anneal, steps=4000, batch_size=int(np.clip(2 * count, 1024, 8192)))
+    if loss is None and _is_sparse(frame.anchor, samples):
+        return Method(partial(_anneal, roughly), 4000, 2 * count, skips_far_centres=True)
+    return Method(partial(_anneal, None), 4000, int(np.clip(2 * count, 1024, 8192)))
 
 
-def _can_solve(start: Parameters, samples: Samples, most_work: float) -> bool:
-    size = count_unknowns(start)
-    return 0 < size <= _MOST_UNKNOWNS and samples.size * size**2 <= most_work
+def _is_sparse(model: Dense, samples: Samples) -> bool:
+    kernel = find_kernel(model.kernel)
+    if len(model.centers) < _LEAST_CENTRES_TO_SKIP or not can_skip(kernel, model.dimension):
+        return False
+    bumps = bumps_on_host(model)
+    return is_sparse(kernel, bumps, samples.points.joined(), ROUGH_DEPTH)
+
+
+def _solver(
+    frame: Frame, parameters: Parameters, samples: Samples, is_sole: bool
+) -> _Solver | None:
+    """How to find the best linear parameters, if that is worth its time."""
+    size = count_unknowns(parameters)
+    work = samples.size * size**2
+    if work > _FINAL_WORK and can_solve_sparsely(frame, parameters, samples):
+        return partial(solve_sparsely, steps=_SOLE_ITERATIONS if is_sole else _FINAL_ITERATIONS)
+    is_worthwhile = 0 < size <= _MOST_UNKNOWNS and work <= (_SOLE_WORK if is_sole else _FINAL_WORK)
+    return solve_linear if is_worthwhile else None
 
 
 def _is_small(start: Parameters, count: int, samples: Samples) -> bool:
@@ -85,24 +126,27 @@ def _project(frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Out
     return run(_start_projecting(frame, start, plan.samples), plan, progress)
 
 
-def _solve(frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Outcome:
-    candidates = [start, solve_linear(frame, start, plan.samples, frame.unit.dtype.type(0))]
+def _solve(solve: _Solver, frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Outcome:
+    candidates = [start, solve(frame, start, plan.samples, frame.unit.dtype.type(0))]
     losses = np.array([_loss_of(frame, each, plan.samples, loss=None) for each in candidates])
     scores = losses if plan.validation is None else _scores(frame, candidates, plan)
     kept = candidates[1] if scores[1] < scores[0] else None
     return Outcome(kept, np.fmin.accumulate(losses), Ending.SETTLED)
 
 
-def _anneal(frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Outcome:
-    state = _start_annealing(frame, start, plan.samples, plan.steps, loss=plan.loss)
+def _anneal(
+    way: Way | None, frame: Frame, start: Parameters, plan: Plan, progress: bool
+) -> Outcome:
+    state = _start_annealing(frame, start, plan.samples, plan.steps, loss=plan.loss, way=way)
     reached, losses, ending = run(state, plan, progress)
     if ending == Ending.DIVERGED:
         return Outcome(reached, losses, ending)
     candidates = [start, reached or start]
-    if plan.loss is None and _can_solve(start, plan.samples, _FINAL_WORK):
+    if plan.loss is None and (solve := _solver(frame, candidates[1], plan.samples, False)):
         # The ridge that suits noise as large as the misfit, and weights of some ten spreads.
         ridge = losses[-1] / (10 * np.asarray(frame.spread)) ** 2
-        candidates.append(solve_linear(frame, candidates[1], plan.samples, ridge))
+        with progress_bar("solving", show=progress and is_watched()):
+            candidates.append(solve(frame, candidates[1], plan.samples, ridge))
     best = np.nan_to_num(_scores(frame, candidates, plan), nan=np.inf).argmin()
     if best == 0:
         return Outcome(None, losses, Ending.FRUITLESS)
@@ -120,4 +164,4 @@ def _loss_of(frame: Frame, parameters: Parameters, samples: Samples, loss: Loss 
 
 
 _start_projecting = tuned_jit()(GaussNewton.start)
-_start_annealing = tuned_jit("loss")(Annealing.start)
+_start_annealing = tuned_jit("loss", "way")(Annealing.start)

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import EitherArray
-from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.points import Points, metric_of, stretch
 from rbfjax._core.arrays.precision import in_precision
+from rbfjax._core.kernels.hilbert import hilbert_order
+from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.sharding import layout_of
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._inputs.arrays import as_array, as_points, name_rows, require_finite
@@ -99,11 +101,18 @@ def _check_importance(sample_weight: ArrayLike, count: int, rows: np.ndarray) ->
     return kept / kept.mean()
 
 
-def in_spatial_order(samples: Samples) -> Samples:
+def in_spatial_order(samples: Samples, model: Dense, *, has_no_jumps: bool) -> Samples:
     """Concrete samples, ordered so that rows near each other are points near each other."""
     from scipy.spatial import KDTree
 
+    if has_no_jumps:
+        return samples.take(np.asarray(_along_a_curve(samples.points, model.scale)))
     return samples.take(KDTree(samples.points.rounded, leafsize=16, compact_nodes=False).indices)
+
+
+@tuned_jit(work="solves")
+def _along_a_curve(points: Points, scale: Array | None) -> Array:
+    return hilbert_order(stretch(points.minus(points.rounded[0]), metric_of(scale)))
 
 
 def draw(samples: Samples, size: int, key: Array) -> Samples:

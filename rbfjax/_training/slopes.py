@@ -1,25 +1,33 @@
 """The loss and its gradient, in units of the spread so that learning rates suit any data."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import matmul
 from rbfjax._core.arrays.points import Points, metric_of
 from rbfjax._core.arrays.rows import into_blocks
+from rbfjax._core.kernels.near import MOST_NEAR_SHARE, may_repay, near_share, near_sums
 from rbfjax._core.kernels.pairs import rate_of, squares_and_moments
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.blocks import CPU_BLOCK, with_budget
 from rbfjax._core.programs.sharding import layout_of, on_each_shard
 from rbfjax._models.sums.dense import Dense
-from rbfjax._training.frame import Frame, Parameters, tail_values
+from rbfjax._training.frame import Frame, Parameters, bumps_of, tail_values
 from rbfjax._training.samples import Loss, Samples, mean_square, measure
 
 # Points, and their values as real columns.
 _Rows = tuple[Points, Array]
+# A way to the misses (n, columns), and to the gradient of half the weighted sum of their squares.
+Way = Callable[[Frame, Parameters, Samples], tuple[Array, Parameters]]
+
+# A kernel below exp(-this) is lost in the noise of a minibatch.
+ROUGH_DEPTH = 9.0
 
 
 def scaled_loss(frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None) -> Array:
@@ -27,33 +35,83 @@ def scaled_loss(frame: Frame, parameters: Parameters, samples: Samples, loss: Lo
 
 
 def loss_and_slopes(
-    frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None
+    frame: Frame,
+    parameters: Parameters,
+    samples: Samples,
+    loss: Loss | None,
+    way: Way | None = None,
 ) -> tuple[Array, Parameters, Array | None]:
-    """The loss, its gradient and, for the mean squared error, the misses (n, columns).
-
-    That error takes one pass over the pairs of samples and centres. Reverse mode must finish the
-    sums before it starts back, so it computes every kernel again and takes twice as long.
-    """
+    """The loss, its gradient and, for the mean squared error, the misses (n, columns)."""
     if loss is not None:
         return *jax.value_and_grad(scaled_loss, 1)(frame, parameters, samples, loss), None
-    model = frame.model(parameters)
 
-    def on_shard(shared: tuple[Frame, Dense], samples: Samples) -> tuple[Array, Parameters]:
-        misses, sums = _over_blocks(*shared, samples, parameters)
+    def on_shard(shared: tuple[Frame, Parameters], samples: Samples) -> tuple[Array, Parameters]:
+        misses, sums = (way or _exactly)(*shared, samples)
         return misses, {name: total[None] for name, total in sums.items()}
 
     misses, sums = on_each_shard(on_shard, layout_of(samples.points.rounded))(
-        (frame, model), samples
+        (frame, parameters), samples
     )
     share = 2 / math.prod(samples.values.shape)
     slopes = {name: share * totals.sum(0) for name, totals in sums.items()}
     return mean_square(misses, samples), slopes, misses
 
 
-def _over_blocks(
-    frame: Frame, model: Dense, samples: Samples, parameters: Parameters
+def roughly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, Parameters]:
+    """From near centres alone, to well within the noise of a minibatch. It is in Hilbert order."""
+
+    def predict(model: Dense, points: Points) -> Array:
+        bumps, weights = bumps_of(model), to_columns(model.weights)
+        own = Points(points.rounded) if model.residue is None else points
+        arguments = find_kernel(model.kernel), own, bumps, weights, rough_extents(model)
+        return near_sums(*arguments, 0, is_ordered=True)[0] + tail_values(model, points)
+
+    return _by_autodiff(frame, parameters, samples, predict)
+
+
+def rough_extents(model: Dense) -> Array:
+    horizon = find_kernel(model.kernel).horizon
+    assert horizon is not None
+    return lax.stop_gradient(bumps_of(model).extents(float(horizon(np.float64(ROUGH_DEPTH)))))
+
+
+def _exactly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, Parameters]:
+    model = frame.model(parameters)
+    centers = Points(model.centers, model.residue)
+    if model.epsilon.ndim == 3:
+        return _by_autodiff(frame, parameters, samples)
+    if not may_repay(find_kernel(model.kernel), samples.points, centers):
+        return _in_closed_form(frame, parameters, samples)
+    is_sparse = near_share(samples.points, centers, rough_extents(model)) <= MOST_NEAR_SHARE / 2
+    return lax.cond(is_sparse, _by_autodiff, _in_closed_form, frame, parameters, samples)
+
+
+def _by_autodiff(
+    frame: Frame,
+    parameters: Parameters,
+    samples: Samples,
+    predict: Callable[[Dense, Points], Array] = lambda model, points: model._jet(points, 0, True)[
+        0
+    ],
 ) -> tuple[Array, Parameters]:
-    importance = samples.importance
+    def misses_of(parameters: Parameters) -> Array:
+        values = predict(frame.model(parameters), samples.points)
+        return (values - to_columns(samples.values)) / frame.spread
+
+    misses, pull = jax.vjp(misses_of, parameters)
+    pulls = misses if samples.importance is None else samples.importance[:, None] * misses
+    return misses, pull(pulls)[0]
+
+
+def _in_closed_form(
+    frame: Frame, parameters: Parameters, samples: Samples
+) -> tuple[Array, Parameters]:
+    """One pass over all pairs of samples and round centres.
+
+    Reverse mode must finish the sums before it starts back, so it computes every kernel again and
+    takes twice as long.
+    """
+    model, importance = frame.model(parameters), samples.importance
     if importance is None:
         importance = jnp.ones(samples.size, frame.unit.dtype)
 

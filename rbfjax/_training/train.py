@@ -1,7 +1,7 @@
 """The front door for training: checks the input, sets the run going and reports the outcome."""
 
 from contextlib import nullcontext
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -17,7 +17,14 @@ from rbfjax._host.warnings import warn
 from rbfjax._inputs.labels import columns_of
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.sums.dense import Dense
-from rbfjax._training.checks import PARTS, check_count, check_key, check_model, check_trainable
+from rbfjax._training.checks import (
+    PARTS,
+    check_count,
+    check_key,
+    check_model,
+    check_trainable,
+    with_ellipsoids,
+)
 from rbfjax._training.frame import is_far, model_of, survey, trained_from
 from rbfjax._training.loop import Ending, Outcome, Plan
 from rbfjax._training.optimizers import Method, choose_method
@@ -37,6 +44,7 @@ def train(
     optimizer: "GradientTransformation | None" = None,
     steps: int | None = None,
     *,
+    ellipsoids: bool = False,
     batch_size: int | None = None,
     key: Array | int = 0,
     sample_weight: ArrayLike | None = None,
@@ -57,6 +65,8 @@ def train(
         optimizer: Any optax optimizer. It sees parameters and a loss of order one, whatever the
             data's units. By default a method is chosen that needs no learning rate.
         steps: How many to take. By default, as many as suit the optimizer.
+        ellipsoids: Give each round centre a matrix, so that it can stretch and turn. The model's
+            epsilon is then (centres, d, d). One that has ellipsoids keeps them either way.
         batch_size: Samples a step. By default all, unless the default optimizer finds that slow.
         key: A JAX random key, or a seed, for the minibatches.
         sample_weight: How much each sample counts, (n,).
@@ -80,7 +90,7 @@ def train(
     >>> print(f"{model.centers[0, 0]:.2f} {model.epsilon:.2f} {model.weights[0]:.2f}")
     6.00 0.50 3.00
     """
-    model = check_model(model)
+    model = with_ellipsoids(check_model(model), ellipsoids)
     if is_traced(model, x, y, sample_weight, validation, key):
         raise ValueError(
             "train compiles its own loop and cannot run inside jit, grad or vmap; "
@@ -106,7 +116,7 @@ def train(
 
     if {"centers", "epsilon"} <= set(parts) and model.epsilon.ndim == 0 and len(model.centers) > 1:
         # Centres that cluster where the detail is need narrower kernels there.
-        model = replace(model, epsilon=jnp.full(len(model.centers), model.epsilon))
+        model = model._with_epsilon(partial(jnp.full, len(model.centers)))
 
     mesh = _find_mesh(x)
     with nullcontext() if mesh is None else jax.set_mesh(mesh):
@@ -116,11 +126,13 @@ def train(
                 "the basis functions vanish at the data, so they cannot learn from it; "
                 "lower epsilon, which is an inverse width, or put the centres among the points"
             )
-        method = choose_method(start, len(model.centers), samples, optimizer, loss, batch_size)
+        method = choose_method(frame, start, samples, optimizer, loss, batch_size)
         count = method.steps if steps is None else steps
         size = _batch_size(method, batch_size, samples, mesh)
+        if size < samples.size or method.skips_far_centres:
+            samples = in_spatial_order(samples, frame.anchor, has_no_jumps=method.skips_far_centres)
         plan = Plan(
-            samples=in_spatial_order(samples) if size < samples.size else samples,
+            samples=samples,
             validation=held_out,
             key=check_key(key),
             steps=np.int32(count),

@@ -49,6 +49,8 @@ class Kernel:
     most_dimensions: float = math.inf
     # How many continuous derivatives a named kernel has at its centre.
     smoothness: float = math.inf
+    # For one that decays quickly: from x, a distance beyond which it is below exp(-x).
+    horizon: Profile | None = None
     # Whether it is a user's function that closes over a traced array.
     holds_tracers: bool = False
 
@@ -158,6 +160,7 @@ KERNELS = {
     "gaussian": Kernel(
         _chain(lambda s2: exp(-s2), lambda s2: -exp(-s2), lambda s2: exp(-s2)),
         reach=1.25,
+        horizon=sqrt,
     ),
     "exponential": Kernel(
         _of_distance(
@@ -167,6 +170,7 @@ KERNELS = {
         ),
         reach=8.0,
         smoothness=0,
+        horizon=lambda x: x + 3,
     ),
     "matern32": Kernel(
         _of_distance(
@@ -176,6 +180,7 @@ KERNELS = {
         ),
         reach=4.0,
         smoothness=2,
+        horizon=lambda x: (1.1 * x + 4) / _ROOT3,
     ),
     "matern52": Kernel(
         _of_distance(
@@ -185,6 +190,7 @@ KERNELS = {
         ),
         reach=2.5,
         smoothness=4,
+        horizon=lambda x: (1.1 * x + 6) / _ROOT5,
     ),
     "wendland_c2": Kernel(
         _of_distance(
@@ -195,6 +201,7 @@ KERNELS = {
         reach=8.0,
         most_dimensions=3,
         smoothness=2,
+        horizon=lambda x: 0 * x + 1,
     ),
     "wendland_c4": Kernel(
         _of_distance(
@@ -205,6 +212,7 @@ KERNELS = {
         reach=6.0,
         most_dimensions=3,
         smoothness=4,
+        horizon=lambda x: 0 * x + 1,
     ),
 }
 

@@ -24,6 +24,8 @@ def suits_host(model: Dense, queries: int, order: int) -> bool:
     count, dimension = model.centers.shape
     if find_kernel(model.kernel).holds_tracers or (order and len(model.tail) > dimension + 1):
         return False
+    if model.epsilon.ndim == 3:
+        return False
     entries = order and math.comb(dimension + order, order) - 1
     per_pair = 8 + dimension / 3 + model.weights.size / count / 8 + 2 * entries
     return 0 < queries * count * per_pair <= _MOST_STEPS / (1 if count <= MOST_HOST_POINTS else 16)

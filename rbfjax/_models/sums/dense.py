@@ -1,5 +1,6 @@
 """The model that sums over all its centres."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ from rbfjax._core.arrays.precision import (
     FLOAT64,
     cast,
 )
+from rbfjax._core.kernels.ellipsoids import ellipsoid_sums, with_metric
+from rbfjax._core.kernels.near import Bumps, may_repay, near_or_whole
 from rbfjax._core.kernels.nearest import find_equal
 from rbfjax._core.kernels.polynomial import degree_of, polynomial_jet, substitute
 from rbfjax._core.kernels.radial import KernelLike, find_kernel
@@ -32,11 +35,11 @@ from rbfjax._models.sums.rounding import judge_float32
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Dense(Model):
-    """f(q) = sum_i weights[i] phi(epsilon_i |q - centers[i]|) + polynomial(q)."""
+    """f(q) = sum_i weights[i] phi(|epsilon_i (q - centers[i])|) + polynomial(q)."""
 
     centers: Array  # (n, d)
     weights: Array  # (n, *out)
-    epsilon: Array  # () or (n,)
+    epsilon: Array  # (), (n,) or, for ellipsoids, (n, d, d)
     # The polynomial (terms, *out) in (q - origin) / scale, which does not cancel at map offsets.
     tail: Array
     code: Array  # The status, as a float because jax.grad refuses integer leaves.
@@ -95,15 +98,33 @@ class Dense(Model):
             # Rounded as the centres were, a data point still falls exactly on its centre.
             queries = Points(queries.summed())
         metric = metric_of(self.scale)
-        centers = Points(self.centers, self.residue)
-        weights = to_columns(self.weights)
-        kernel = find_kernel(self.kernel)
-        sums = kernel_sums(
-            kernel, queries, centers, self.epsilon, weights, metric, order, reversible
-        )
         centred = stretch(queries.minus(0 if self.origin is None else self.origin), metric)
         tail = polynomial_jet(to_columns(self.tail.astype(self.dtype)), centred, order)
-        return add_jets(sums, pull_back(tail, metric))
+        return add_jets(self._sums(queries, metric, order, reversible), pull_back(tail, metric))
+
+    def _sums(self, queries: Points, metric: Array | None, order: int, reversible: bool) -> Jet:
+        kernel, weights = find_kernel(self.kernel), to_columns(self.weights)
+        centers = Points(self.centers, self.residue)
+
+        def whole() -> Jet:
+            if self.epsilon.ndim == 3:
+                matrices = with_metric(self.epsilon, metric)
+                return ellipsoid_sums(kernel, queries, centers, matrices, weights, order)
+            return kernel_sums(
+                kernel, queries, centers, self.epsilon, weights, metric, order, reversible
+            )
+
+        if not may_repay(kernel, queries, centers):
+            return whole()
+        bumps = Bumps.of(centers, self.epsilon, metric)
+        return near_or_whole(kernel, whole, queries, bumps, weights, order)
+
+    def _with_epsilon(self, repeat: Callable[[Array], Array]) -> Self:
+        """With epsilon, and its low digits, repeated into another shape."""
+        digits = self.digits
+        if digits is not None and Split(self.epsilon, digits.low[2]).is_paired:
+            digits = replace(digits, low=(*digits.low[:2], repeat(digits.low[2]), *digits.low[3:]))
+        return replace(self, epsilon=repeat(self.epsilon), digits=digits)
 
     def _in_float32(self, is_far: bool | None = None) -> Self:
         cancels, is_lost = judge_float32(

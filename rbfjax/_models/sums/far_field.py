@@ -16,6 +16,7 @@ from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import EitherArray, constant, library_for, with_rank
 from rbfjax._core.arrays.points import metric_of, stretch
 from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast
+from rbfjax._core.kernels.ellipsoids import inverse_widths
 from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.kernels.radial import Kernel, find_kernel
 from rbfjax._core.programs.compile import tuned_jit
@@ -95,7 +96,8 @@ def _reach(part: Dense, first: int, eps: EitherArray) -> Reach:
     squared_radius, _ = _down_columns([_row_sums(offsets * offsets), along], largest=True)
     radius = numpy.sqrt(squared_radius)
 
-    weights = to_columns(part.weights) * (numpy.reshape(part.epsilon, (-1, 1)) * radius) ** power
+    epsilon = numpy.reshape(inverse_widths(part.epsilon), (-1, 1))
+    weights = to_columns(part.weights) * (epsilon * radius) ** power
     orders = range(first, max(first, power) + _MOMENTS_PAST_THE_POWER + 1)
     shares = [weights * (along[:, None] / radius) ** order for order in orders]
     squares, *moments = _down_columns([weights * weights, *shares])

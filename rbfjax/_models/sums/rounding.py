@@ -8,6 +8,7 @@ import numpy as np
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import EitherArray, constant, library_for, matmul
 from rbfjax._core.arrays.points import metric_of, stretch
+from rbfjax._core.kernels.ellipsoids import inverse_widths
 from rbfjax._core.kernels.pairs import rate_of
 from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.kernels.radial import find_kernel
@@ -43,7 +44,10 @@ def measure_rounding(model: Any, has_residue: bool) -> Rounding:
     places = library.vstack([near, (near[:-1] + near[1:]) / 2, _FAR * near[:2]])
     lengths = (places * places).sum(1)[:, None] + (centers * centers).sum(1)[None]
     squares = library.maximum(lengths - 2 * matmul(places, centers.T), 0)
-    rate = rate_of(model.epsilon)
+    rate = rate_of(inverse_widths(model.epsilon))
+    if model.epsilon.ndim == 3:
+        turned = matmul(model.epsilon, places.T[None] - centers[..., None])
+        squares = (turned * turned).sum(1).T / rate
     kernels, slopes = (library.asarray(profile(rate * squares)) for profile in kernel.profiles[:2])
 
     start = stretch(middle - (0 if model.origin is None else model.origin[None]), metric)
