@@ -21,7 +21,7 @@ from rbfjax._eager.layout.spacing import dense_epsilon
 from rbfjax._eager.running.placing import is_eager, on_device, on_host
 from rbfjax._eager.running.reporting import reported
 from rbfjax._eager.running.sizes import first_rows, in_size_class
-from rbfjax._fitting.dense import fit_least_squares
+from rbfjax._fitting.dense import fit_least_squares, require_room_for_centers
 from rbfjax._fitting.methods import epsilon_for_centers
 from rbfjax._fitting.solvers.checks import takes_local
 from rbfjax._host.progress import progress_bar
@@ -103,6 +103,8 @@ def _of_dense_fit(problem: Problem, epsilon: Array) -> tuple[Array, Array]:
 
 def _of_centers(request: Request) -> Array:
     problem = request.problem
+    assert request.centers is not None
+    require_room_for_centers(len(request.centers), problem.inner_dtype)
     model = on_device(fit_least_squares(problem, request.centers, epsilon_for_centers(request)))
     misfits = problem.inner(problem.y) - model(problem.x)
     setting = Setting.of(problem, model.epsilon)

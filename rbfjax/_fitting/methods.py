@@ -54,11 +54,8 @@ def solved(request: Request) -> Dense | Local:
 
 
 def epsilon_for_centers(request: Request) -> EitherArray:
-    """For a least-squares fit, which is refused here if it has no room."""
     problem, centers = request.problem, request.centers
     assert centers is not None
-    what = f"a fit of {len(centers):,} centers"
-    require_room(len(centers), problem.inner_dtype, 16, what, "use fewer centers")
     if request.epsilon is not None:
         return request.epsilon
     spaced = problem.stretched(centers) if len(centers) > 1 else problem.places

@@ -12,10 +12,11 @@ from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._models.labelled import with_columns
 from rbfjax._models.sums.dense import Dense
 from rbfjax._training.checks import PARTS, check_model, check_trainable, with_ellipsoids
-from rbfjax._training.frame import Frame, Parameters, model_of, survey
+from rbfjax._training.frame import Frame, Parameters, model_of
 from rbfjax._training.optax_calls import looks_ahead, offsets_for, update
 from rbfjax._training.samples import Loss, Samples, gather
 from rbfjax._training.slopes import loss_and_slopes, scaled_loss
+from rbfjax._training.taming import survey_tamed
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
@@ -130,7 +131,7 @@ def train_state(
     1.0
     """
     model = with_ellipsoids(check_model(model), ellipsoids)
-    frame, parameters = survey(
+    frame, parameters = survey_tamed(
         model, gather(model, x, y, None, loss), check_trainable(model, trainable)
     )
     return Descent.start(with_columns(frame, model.columns), parameters, optimizer, loss)

@@ -221,8 +221,8 @@ def _moved(model: Dense, moves: Array) -> tuple[Array, Array | None]:
     return centers, moves - (centers - model.centers)
 
 
-def trained_from(start: Dense, trained: Dense, trainable: tuple[str, ...]) -> Dense:
-    """A tree like the start, whose low digits still hold if only the polynomial has moved."""
-    is_kept = trainable == ("polynomial",)
-    digits = start.digits if is_kept else jax.tree.map(jnp.zeros_like, start.digits)
-    return replace(trained, columns=start.columns, digits=digits)
+def trained_from(start: Dense, trained: Dense) -> Dense:
+    """A tree like the start, whose low digits say nothing of the trained model."""
+    return replace(
+        trained, columns=start.columns, digits=jax.tree.map(jnp.zeros_like, start.digits)
+    )

@@ -1,5 +1,9 @@
 """Weights and polynomial, on which the model depends linearly, by least squares."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,7 @@ from rbfjax._core.arrays.points import Points
 from rbfjax._core.kernels.near import Bumps, can_skip
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.tracing import is_transforming
 from rbfjax._eager.host.sparse import Rows, is_sparse, solve_sparse
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.least_squares import reduce_rows
@@ -27,6 +32,15 @@ from rbfjax._training.samples import Samples
 
 LINEAR = ("weights", "polynomial")
 _DAMPING = (1e-7, 1e-8)
+# A factorisation's work is its rows times its columns squared. These are the most that may go on
+# the solve that ends a minibatch run, and on one that is the whole run; and likewise the most steps
+# of conjugate gradients.
+_FINAL_WORK, _SOLE_WORK = 1e10, 2e12
+_FINAL_STEPS, _SOLE_STEPS = 40, 1000
+_MOST_UNKNOWNS = 4096
+
+# From the parameters, the samples and a ridge, to the parameters with their linear part solved for.
+Solver = Callable[[Frame, Parameters, Samples, Any], Parameters]
 
 
 def count_unknowns(parameters: Parameters) -> int:
@@ -98,15 +112,29 @@ def solve_linear(
     return with_solution(parameters, solve_triangular(triangle[:, :size], triangle[:, size:]))
 
 
-def can_solve_sparsely(frame: Frame, parameters: Parameters, samples: Samples) -> bool:
+def choose_solver(
+    frame: Frame, parameters: Parameters, samples: Samples, *, is_sole: bool
+) -> Solver | None:
+    """How to find the best linear parameters, if that is worth its time."""
+    size = count_unknowns(parameters)
+    work = samples.size * size**2
+    if work > _FINAL_WORK and _can_solve_sparsely(frame, parameters, samples):
+        return partial(_solve_sparsely, steps=_SOLE_STEPS if is_sole else _FINAL_STEPS)
+    is_worthwhile = 0 < size <= _MOST_UNKNOWNS and work <= (_SOLE_WORK if is_sole else _FINAL_WORK)
+    return solve_linear if is_worthwhile else None
+
+
+def _can_solve_sparsely(frame: Frame, parameters: Parameters, samples: Samples) -> bool:
     kernel = find_kernel(frame.anchor.kernel)
     if "weights" not in parameters or not can_skip(kernel, frame.anchor.dimension):
+        return False
+    if is_transforming():
         return False
     bumps = bumps_on_host(model_of(frame, parameters))
     return is_sparse(kernel, bumps, samples.points.joined(), _depth(frame))
 
 
-def solve_sparsely(
+def _solve_sparsely(
     frame: Frame, parameters: Parameters, samples: Samples, ridge: float, steps: int
 ) -> Parameters:
     """As `solve_linear`, for many narrow kernels, by at most so many steps from these weights."""
@@ -117,7 +145,7 @@ def solve_sparsely(
         find_kernel(model.kernel),
         bumps_on_host(model),
         Rows(points.joined(), *(np.asarray(part, float) for part in (terms, values, trust))),
-        max(ridge, float(least) ** 2) * peak**2,
+        max(float(ridge), float(least) ** 2) * peak**2,
         depth=_depth(frame),
         steps=steps,
         start=np.asarray(parameters["weights"], float) / peak,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -18,11 +18,10 @@ from rbfjax._training.descent import Descent
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.gauss_newton import GaussNewton, count_moves
 from rbfjax._training.linear import (
+    Solver,
     bumps_on_host,
-    can_solve_sparsely,
+    choose_solver,
     count_unknowns,
-    solve_linear,
-    solve_sparsely,
 )
 from rbfjax._training.loop import Ending, Outcome, Plan, run
 from rbfjax._training.samples import Loss, Samples, measure
@@ -31,19 +30,13 @@ from rbfjax._training.slopes import ROUGH_DEPTH, Way, roughly
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-# A factorisation's work is its rows times its columns squared. These are the most that may go on
-# each Gauss-Newton step, on the solve that ends a minibatch run, and on one that is the whole run.
-_STEP_WORK, _FINAL_WORK, _SOLE_WORK = 5e8, 1e10, 2e12
+# The most that may go on each Gauss-Newton step: its rows times its columns squared.
+_STEP_WORK = 5e8
 _MOST_JACOBIAN_ENTRIES = 2**22
-_MOST_UNKNOWNS = 4096
 # Of samples and centres, for L-BFGS.
 _MOST_PAIRS = 2**22
 # Minibatches visit only near centres if there are so many.
 _LEAST_CENTRES_TO_SKIP = 768
-# Of conjugate gradients: for the solve that ends a minibatch run, and one that is the whole run.
-_FINAL_ITERATIONS, _SOLE_ITERATIONS = 40, 500
-
-_Solver = Callable[[Frame, Parameters, Samples, Any], Parameters]
 
 
 class Method(NamedTuple):
@@ -72,7 +65,7 @@ def choose_method(
         if (
             loss is None
             and not count_moves(start)
-            and (solve := _solver(frame, start, samples, True))
+            and (solve := choose_solver(frame, start, samples, is_sole=True))
         ):
             return Method(partial(_solve, solve), steps=2)
         if loss is None and count_moves(start) and _is_small(start, count, samples):
@@ -88,18 +81,6 @@ def _is_sparse(model: Dense, samples: Samples) -> bool:
         return False
     bumps = bumps_on_host(model)
     return is_sparse(kernel, bumps, samples.points.joined(), ROUGH_DEPTH)
-
-
-def _solver(
-    frame: Frame, parameters: Parameters, samples: Samples, is_sole: bool
-) -> _Solver | None:
-    """How to find the best linear parameters, if that is worth its time."""
-    size = count_unknowns(parameters)
-    work = samples.size * size**2
-    if work > _FINAL_WORK and can_solve_sparsely(frame, parameters, samples):
-        return partial(solve_sparsely, steps=_SOLE_ITERATIONS if is_sole else _FINAL_ITERATIONS)
-    is_worthwhile = 0 < size <= _MOST_UNKNOWNS and work <= (_SOLE_WORK if is_sole else _FINAL_WORK)
-    return solve_linear if is_worthwhile else None
 
 
 def _is_small(start: Parameters, count: int, samples: Samples) -> bool:
@@ -126,7 +107,7 @@ def _project(frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Out
     return run(_start_projecting(frame, start, plan.samples), plan, progress)
 
 
-def _solve(solve: _Solver, frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Outcome:
+def _solve(solve: Solver, frame: Frame, start: Parameters, plan: Plan, progress: bool) -> Outcome:
     candidates = [start, solve(frame, start, plan.samples, frame.unit.dtype.type(0))]
     losses = np.array([_loss_of(frame, each, plan.samples, loss=None) for each in candidates])
     scores = losses if plan.validation is None else _scores(frame, candidates, plan)
@@ -142,7 +123,9 @@ def _anneal(
     if ending == Ending.DIVERGED:
         return Outcome(reached, losses, ending)
     candidates = [start, reached or start]
-    if plan.loss is None and (solve := _solver(frame, candidates[1], plan.samples, False)):
+    if plan.loss is None and (
+        solve := choose_solver(frame, candidates[1], plan.samples, is_sole=False)
+    ):
         # The ridge that suits noise as large as the misfit, and weights of some ten spreads.
         ridge = losses[-1] / (10 * np.asarray(frame.spread)) ** 2
         with progress_bar("solving", show=progress and is_watched()):

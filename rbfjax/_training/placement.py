@@ -13,6 +13,8 @@ from rbfjax._training.hammersley import hammersley
 
 # K-means needs only so many points a centre, and so many rounds, to be as good a start as any.
 _POINTS_A_CLUSTER, _ROUNDS = 64, 20
+# Drawing each seed far from those before it takes time quadratic in their number.
+_MOST_TO_SEED_IN_TURN = 2048
 
 
 def place_centers(
@@ -72,9 +74,24 @@ def _grid(extent: np.ndarray, count: int) -> np.ndarray:
 
 
 def _cluster_means(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Lloyd's rounds from k-means++ seeds. SciPy's seeding takes time quadratic in `count`."""
+    """Lloyd's rounds, from seeds that are well spread."""
     from scipy.spatial import KDTree
 
+    if count <= _MOST_TO_SEED_IN_TURN:
+        means = _seeds_in_turn(points, count, random)
+    else:
+        order = KDTree(points, leafsize=max(1, len(points) // count)).indices
+        means = points[order[np.arange(count) * len(points) // count]]
+    for _ in range(_ROUNDS):
+        nearest = KDTree(means).query(points)[1]
+        members = np.bincount(nearest, minlength=count)[:, None]
+        sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
+        means = np.where(members > 0, sums / np.maximum(members, 1), means)
+    return means
+
+
+def _seeds_in_turn(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """K-means++, on few enough points to be much quicker than SciPy's."""
     means = np.empty((count, points.shape[1]))
     few = points[: max(4096, 8 * count)]
     odds = np.ones(len(few))
@@ -82,9 +99,4 @@ def _cluster_means(points: np.ndarray, count: int, random: np.random.Generator) 
         means[i] = few[random.choice(len(few), p=odds / odds.sum())]
         squares = ((few - means[i]) ** 2).sum(1)
         odds = np.minimum(odds, squares) if i else squares
-    for _ in range(_ROUNDS):
-        nearest = KDTree(means).query(points)[1]
-        members = np.bincount(nearest, minlength=count)[:, None]
-        sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
-        means = np.where(members > 0, sums / np.maximum(members, 1), means)
     return means

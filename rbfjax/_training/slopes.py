@@ -17,6 +17,7 @@ from rbfjax._core.kernels.pairs import rate_of, squares_and_moments
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.blocks import CPU_BLOCK, with_budget
 from rbfjax._core.programs.sharding import layout_of, on_each_shard
+from rbfjax._models.digits import precise_jet
 from rbfjax._models.sums.dense import Dense
 from rbfjax._training.frame import Frame, Parameters, bumps_of, tail_values
 from rbfjax._training.samples import Loss, Samples, mean_square, measure
@@ -78,7 +79,7 @@ def rough_extents(model: Dense) -> Array:
 def _exactly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, Parameters]:
     model = frame.model(parameters)
     centers = Points(model.centers, model.residue)
-    if model.epsilon.ndim == 3:
+    if model.epsilon.ndim == 3 or model.digits is not None:
         return _by_autodiff(frame, parameters, samples)
     if not may_repay(find_kernel(model.kernel), samples.points, centers):
         return _in_closed_form(frame, parameters, samples)
@@ -86,13 +87,15 @@ def _exactly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Ar
     return lax.cond(is_sparse, _by_autodiff, _in_closed_form, frame, parameters, samples)
 
 
+def _values(model: Dense, points: Points) -> Array:
+    return precise_jet(model, points, 0, True)[0]
+
+
 def _by_autodiff(
     frame: Frame,
     parameters: Parameters,
     samples: Samples,
-    predict: Callable[[Dense, Points], Array] = lambda model, points: model._jet(points, 0, True)[
-        0
-    ],
+    predict: Callable[[Dense, Points], Array] = _values,
 ) -> tuple[Array, Parameters]:
     def misses_of(parameters: Parameters) -> Array:
         values = predict(frame.model(parameters), samples.points)

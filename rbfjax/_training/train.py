@@ -25,10 +25,11 @@ from rbfjax._training.checks import (
     check_trainable,
     with_ellipsoids,
 )
-from rbfjax._training.frame import is_far, model_of, survey, trained_from
+from rbfjax._training.frame import is_far, model_of, trained_from
 from rbfjax._training.loop import Ending, Outcome, Plan
 from rbfjax._training.optimizers import Method, choose_method
 from rbfjax._training.samples import Loss, Samples, gather, in_spatial_order
+from rbfjax._training.taming import better_of, cancels, in_full_precision, survey_tamed
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -99,6 +100,24 @@ def train(
     if model.columns is None and columns_of(x):
         model = with_columns(model, columns_of(x))
     parts = check_trainable(model, trainable)
+    if "weights" not in parts and model.centers.dtype == np.float32 and cancels(model):
+        again = partial(
+            train,
+            x=x,
+            y=y,
+            trainable=parts,
+            optimizer=optimizer,
+            steps=steps,
+            batch_size=batch_size,
+            key=key,
+            sample_weight=sample_weight,
+            loss=loss,
+            validation=validation,
+            patience=patience,
+            missing=missing,
+            progress=progress,
+        )
+        return in_full_precision(again, model)
     steps = None if steps is None else check_count("steps", steps, least=0)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     patience = None if patience is None else check_count("patience", patience)
@@ -120,7 +139,9 @@ def train(
 
     mesh = _find_mesh(x)
     with nullcontext() if mesh is None else jax.set_mesh(mesh):
-        frame, start = survey(model if mesh is None else jax.device_get(model), samples, parts)
+        frame, start = survey_tamed(
+            model if mesh is None else jax.device_get(model), samples, parts
+        )
         if float(frame.overlap) < 1e-8:
             warn(
                 "the basis functions vanish at the data, so they cannot learn from it; "
@@ -144,7 +165,10 @@ def train(
         outcome = method.run(frame, start, plan, progress)
         history = _report(outcome, count, fill=steps is not None)
         if outcome.parameters is not None:
-            model = trained_from(model, model_of(frame, outcome.parameters), parts)
+            trained = trained_from(model, model_of(frame, outcome.parameters))
+            # Weights that cancel can fit more closely than any that float32 is able to train.
+            is_guarded = cancels(model) and (optimizer is None or outcome.ending == Ending.DIVERGED)
+            model = better_of(trained, model, plan) if is_guarded else trained
     if mesh is not None:
         # Off our own mesh, the model works with the user's.
         model = jax.tree.map(jnp.asarray, jax.device_get(model))

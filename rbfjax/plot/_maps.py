@@ -80,7 +80,7 @@ def relief(
     colors = require("matplotlib.colors", "plot")
     raster = _as_raster(source, bounds, crs, _MAP_CELLS)
     heights = np.ma.masked_invalid(raster.values)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     scale = require("matplotlib.cm", "plot").ScalarMappable(
         colors.Normalize(*(limits or (heights.min(), heights.max()))),
         height_colours(),
@@ -133,7 +133,7 @@ def error_map(
         raise ValueError("there is no place where both the model and the truth have a value")
     limit = np.percentile(sizes, 99.5) or sizes.max() or 1.0
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if isinstance(truth, Raster):
         drawn = _show(ax, truth, errors, **style)
     else:
@@ -172,7 +172,7 @@ def gradient_arrows(
     bounds = _bounds(model, bounds)
     points = np.stack(np.meshgrid(*_centres(bounds, count, count)), axis=-1)
     rise = as_heights(gradient(model, points), points.shape)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if not overlay:
         as_map(ax, bounds, crs)
     # Arrows must cross the contours squarely as the map is drawn, whatever its units.
@@ -199,7 +199,7 @@ def dot_size(count: int) -> float:
     return float(np.clip(20_000 / count, 1, 50))
 
 
-def _new_axes(**options: Any) -> Any:
+def new_axes(**options: Any) -> Any:
     figure = require("matplotlib.pyplot", "plot").figure(layout="constrained")
     return figure.add_subplot(**options)
 
@@ -207,7 +207,7 @@ def _new_axes(**options: Any) -> Any:
 def axes_in_space(ax: Any) -> Any:
     if ax is not None and ax.name != "3d":
         raise ValueError("ax is flat; make it with figure.add_subplot(projection='3d')")
-    return ax or _new_axes(projection="3d")
+    return ax or new_axes(projection="3d")
 
 
 def _bounds(model: Model, bounds: Bounds) -> tuple[float, ...]:

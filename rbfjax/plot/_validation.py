@@ -6,7 +6,7 @@ import numpy as np
 
 from rbfjax._choosing.validation_map import ValidationMap
 from rbfjax._host.extras import require
-from rbfjax.plot._maps import _new_axes
+from rbfjax.plot._maps import new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def validation(errors: ValidationMap, *, ax: "Axes | None" = None) -> "Axes":
     smoothing, columns = np.unique(errors.smoothing, return_index=True)
     error = np.ma.masked_invalid(errors.error[np.ix_(rows, columns)])
     star: dict[str, Any] = {"marker": "*", "color": "crimson", "ms": 14, "mec": "w", "ls": ""}
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if 1 in error.shape:
         name, tried = ("smoothing", smoothing) if len(epsilon) == 1 else ("epsilon", epsilon)
         ax.plot(tried, error.ravel())

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rbfjax._cli.text import figure, show
+from rbfjax._core.kernels.ellipsoids import inverse_widths
 from rbfjax._files import codec
 from rbfjax._files.codec.report import TileReport
 from rbfjax._files.saving import read_model
@@ -53,6 +54,7 @@ def describe(model: Model) -> str:
     for name in ("epsilon", "degree", "smoothing", "scale"):
         if (setting := getattr(model, name, None)) is None:
             continue
+        setting = inverse_widths(np.asarray(setting)) if name == "epsilon" else setting
         numbers = np.ravel(setting) if name == "scale" else np.unique(setting)
         if name != "scale" and len(numbers) > 1:
             parts.append(f"{name} {figure(numbers.min())} to {figure(numbers.max())}")

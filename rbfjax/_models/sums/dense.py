@@ -123,7 +123,9 @@ class Dense(Model):
         """With epsilon, and its low digits, repeated into another shape."""
         digits = self.digits
         if digits is not None and Split(self.epsilon, digits.low[2]).is_paired:
-            digits = replace(digits, low=(*digits.low[:2], repeat(digits.low[2]), *digits.low[3:]))
+            low: Any = digits.low[2]
+            low = (repeat if low.ndim == self.epsilon.ndim else jax.vmap(repeat, -1, -1))(low)
+            digits = replace(digits, low=(*digits.low[:2], low, *digits.low[3:]))
         return replace(self, epsilon=repeat(self.epsilon), digits=digits)
 
     def _in_float32(self, is_far: bool | None = None) -> Self:
