@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from rbfjax._core.arrays.library import library_for
+from rbfjax._core.arrays.points import Points
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.platform import lowering_for
+from rbfjax._core.programs.tracing import is_transforming
 from rbfjax._eager.calls.local import columns_at
 from rbfjax._eager.patches.layout import rows_of
 from rbfjax._eager.patches.local_plan import patch_degrees
@@ -19,6 +21,7 @@ from rbfjax._eager.running.placing import is_eager, is_on_cpu, on_device, on_hos
 from rbfjax._host.progress import part, tracked
 from rbfjax._inputs.problem import Problem
 from rbfjax._models.local.model import Local
+from rbfjax._solve.levels import Schedule, Steps, solve_levels
 from rbfjax._solve.patches import PatchData, PatchFits, Shared, solve_patches
 
 _PATCHES_IN_A_BATCH = 256
@@ -32,6 +35,8 @@ def fit_levels(
     degree, lower_degree = patch_degrees(problem)
     values = values.astype(dtype)
     smoothing = library_for(problem.smoothing).broadcast_to(problem.smoothing, (len(values),))
+    if is_transforming() and levels:
+        return _in_one_loop(blank, problem, levels, values, smoothing.astype(dtype))
     is_new = np.ones(len(values), bool)
     is_new[top_rows] = False
     model, misfits = on_device(blank), []
@@ -58,6 +63,50 @@ def fit_levels(
         misfits.append(fits.misfits.max(0))
         is_new[level.admitted] = False
     return model, misfits
+
+
+def _in_one_loop(
+    blank: Local, problem: Problem, levels: list[Level], values: Any, smoothing: Any
+) -> tuple[Local, list[Array]]:
+    """The same fit, for a program in which the host cannot pick out each level's rows."""
+    schedule = _scheduled(blank, problem, levels)
+    fits = solve_levels(
+        *on_device((blank, schedule, values, smoothing)),
+        degree=patch_degrees(problem)[0],
+        most_patches=int(schedule.steps.count.max()),
+    )
+    patches = replace(blank.patches, weights=fits.weights, tails=fits.tails)
+    return replace(blank, patches=patches), [fits.misfits]
+
+
+def _scheduled(blank: Local, problem: Problem, levels: list[Level]) -> Schedule:
+    count, dtype = len(problem.x), problem.inner_dtype
+    last_needed, entries = np.full((2, count + 1), -1, np.int32)
+    for depth, level in enumerate(levels):
+        last_needed[level.stencils[~level.standalone]] = depth
+        entries[level.admitted] = depth
+    last_needed = last_needed[:-1]
+    probes = np.argsort(-last_needed, kind="stable")[: (last_needed >= 0).sum()].astype(np.int32)
+    zero = count + len(probes)
+    rows_of_left = np.full(count + 1, zero, np.int32)
+    rows_of_left[probes] = count + np.arange(len(probes))
+    stencils, standalone, is_used = (
+        np.concatenate([getattr(level, name) for level in levels])
+        for name in ("stencils", "standalone", "is_used")
+    )
+    depths = np.arange(len(levels), dtype=np.int32)
+    counts = np.array([len(level.nodes) for level in levels], np.int32)
+    radii = np.array([level.radius for level in levels], dtype)
+    awaited = np.array([(last_needed > depth).sum() for depth in depths], np.int32)
+    return Schedule(
+        Steps(depths, radii, counts.cumsum(dtype=np.int32) - counts, counts, awaited),
+        probes=probes,
+        places=blank._as_placed(Points.split(problem.x[probes], dtype)),
+        entries=entries[probes],
+        sources=np.where(standalone[:, None] & (stencils >= 0), stencils, rows_of_left[stencils]),
+        is_used=is_used,
+        degrees=np.where(standalone, *patch_degrees(problem)).astype(np.int32),
+    )
 
 
 def _targets(coarser: Local, level: Level, x: Any, values: Any, is_kept: Any) -> Any:

@@ -83,7 +83,7 @@ def _solved(plan: LocalPlan, y: EitherArray) -> Local:
 
 def _coarse_fit(plan: LocalPlan, y: EitherArray) -> Dense:
     problem, epsilon = gently(replace(plan.problem.take(plan.top_rows), y=y), plan.epsilon)
-    if is_traced(y) or not is_settled(problem, epsilon) or not has_float64():
+    if not is_settled(problem, epsilon) or not has_float64():
         return on_host(fit_dense(problem, epsilon))
     return fit_on_host(factorize_clusters(problem, epsilon), y)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.library import EitherArray, constant
 from rbfjax._core.arrays.points import metric_of, stretch
 from rbfjax._core.kernels.pairs import squared_lengths, stretch_axes
 from rbfjax._core.kernels.polynomial import monomials, term_degrees
@@ -55,4 +55,4 @@ def solve_patches(kernel: KernelLike, degree: int, shared: Shared, data: PatchDa
     kept = jnp.concatenate([data.is_used, has_term], axis=1)[..., None]
     solution, misses = solve_each(Systems(pairs, diagonal, terms, right, kept))
     tails = solution[:, size:] / shared.radius ** degrees.astype(pairs.dtype)[:, None]
-    return PatchFits(solution[:, :size].mT, tails, abs(misses[:, :size]).max(1))
+    return PatchFits(solution[:, :size].mT, tails, abs(constant(misses[:, :size])).max(1))

@@ -18,10 +18,13 @@ ACCELERATOR_BLOCK = 2**25
 _LEAST_OPEN_COST = 256
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
+def map_blocks(
+    function: Callable[[Any], Any], rows: Any, cost: int, budget: int | None = None
+) -> Any:
     """`function(rows)` for a function that treats rows apart and holds `cost` elements for each.
 
-    Reverse mode computes each block again, so its memory is bounded too.
+    Reverse mode computes each block again, so its memory is bounded too. A block holds `budget`
+    elements, and by default what suits the platform.
     """
     total = count_rows(rows)
     is_open = jax.export.is_symbolic_dim(total)
@@ -35,6 +38,8 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, cost: int) -> Any:
             return _over_open_count(each, rows, min(size, budget // _LEAST_OPEN_COST))
         return out_of_blocks(each(into_blocks(rows, size)), total)
 
+    if budget is not None:
+        return run(budget, rows)
     if not is_open and total * cost <= CPU_BLOCK:
         return function(rows)
     return with_budget(run, rows)
@@ -75,6 +80,8 @@ def update_rows(
         return lax.cond(wanted.any(), function, lambda _, state: state, rows, state)
 
     def run(budget: int, rows: Any, state: Any, wanted: Any) -> Any:
+        # A CPU spreads a larger block over its cores, but a last one is mostly padding.
+        budget = max(budget, min(total * cost // 32, 4 * CPU_BLOCK))
         size = min(total, max(1, budget // cost))
         counts = jnp.cumsum(wanted, dtype=jnp.int32)
         places = jnp.where(wanted, counts - 1, total + size)

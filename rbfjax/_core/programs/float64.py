@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from rbfjax._core.arrays.precision import FLOAT64, has_x64
 from rbfjax._core.programs.compile import usual_promotion
@@ -98,6 +99,7 @@ def _call(function: _Flat, plain: _Flat | None, operands: Sequence[Any]) -> list
     types = [jax.typeof(operand) for operand in operands]
     with _widened():
         closed = jax.make_jaxpr(lambda *arrays: list(function(*arrays)))(*types)
+        closed = _pruned(closed)
     if not closed.out_avals:
         return []
     if not (hidden := _places(closed.consts, is_traced)):
@@ -109,6 +111,15 @@ def _call(function: _Flat, plain: _Flat | None, operands: Sequence[Any]) -> list
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *arrays[len(hidden) :])
 
     return _call(opened, None, [*(closed.consts[i] for i in hidden), *operands])
+
+
+def _pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Less what no result needs, such as the solve that a linear fit's derivative would repeat.
+
+    JAX does not look inside a primitive for that, and XLA seldom finds it in a loop.
+    """
+    wanted = [True] * len(closed.out_avals)
+    return ClosedJaxpr(dce_jaxpr(closed.jaxpr, wanted, instantiate=True)[0], closed.consts)
 
 
 def _places(items: Sequence[Any], test: Callable[[Any], bool]) -> list[int]:

@@ -29,7 +29,9 @@ from rbfjax._models.sums.dense import Dense
 from rbfjax._models.sums.rounding import measure_rounding
 
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
-_SUMS_IN_A_BLOCK = 16
+_SUMS_IN_A_BLOCK = 128
+# Reverse mode keeps a block's pairs, and pays for the whole table of patches once a block.
+_PAIRS_IN_REVERSE = 2**23
 # With more, it is less work to widen the patches that are read than all of them.
 PATCHES_TO_A_QUERY = 4
 # About how far a query is from the centres of its patches, in their radii.
@@ -121,8 +123,10 @@ class Local(Model):
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
         in_block = partial(self._block_jet, order=order, reversible=reversible)
-        # Reverse mode pays for the whole table of patches once a block, so it takes larger ones.
-        cost = max(1, self._cost // _SUMS_IN_A_BLOCK // (1 + reversible))
+        if reversible:
+            cost = self._cost * (1 + order)
+            return map_blocks(in_block, self._as_placed(queries), cost, _PAIRS_IN_REVERSE)
+        cost = max(1, self._cost * (1 + order) // _SUMS_IN_A_BLOCK)
         return map_blocks(in_block, self._as_placed(queries), cost)
 
     def _block_jet(self, queries: Points, order: int, reversible: bool) -> Jet:
