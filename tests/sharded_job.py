@@ -12,6 +12,7 @@ import rbfjax
 from rbfjax._core.arrays.points import Points
 from rbfjax._core.kernels.radial import KERNELS
 from rbfjax._core.kernels.symmetric import symmetric_sums
+from rbfjax._core.systems.krylov import agreed
 
 POINTS, PLACES = np.random.default_rng(0).random((2, 2500, 2))
 VALUES = np.sin(9 * POINTS).sum(1)
@@ -51,6 +52,19 @@ def check_symmetric_sums(mesh):
         np.testing.assert_allclose(compiled(POINTS, PLACES), -cdist(POINTS, POINTS) @ PLACES)
 
 
+def check_iterative_fit(mesh):
+    x, y = POINTS[:300], VALUES[:300]
+    with jax.set_mesh(mesh):
+        model = rbfjax.fit(x, y, kernel="linear", method="iterative")
+        # Each device is given a number of its own, as rounding might.
+        parts = [jax.device_put(1.0 + device.id, device) for device in mesh.local_devices]
+        own = jax.make_array_from_single_device_arrays((), NamedSharding(mesh, jax.P()), parts)
+        assert float(jax.jit(agreed)(own)) == 1
+    np.testing.assert_allclose(
+        -cdist(x, x) @ np.array(model.weights) + np.array(model.tail), y, atol=1e-5
+    )
+
+
 def main(path, coordinator=None, rank=0):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if coordinator else 4)
@@ -75,7 +89,9 @@ def main(path, coordinator=None, rank=0):
     results = process_allgather({"values": values, "gradients": gradients}, tiled=True)
     np.savez(path, **results)
 
-    if not coordinator:
+    if coordinator:
+        check_iterative_fit(mesh)
+    else:
         automatic = spread(jax.make_mesh((4,), ("points",), axis_types=(AxisType.Auto,)))
         check_shared_gradients(automatic.sharding.mesh)
         dense = rbfjax.from_weights(POINTS, VALUES)

@@ -8,12 +8,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import jax
 
 from rbfjax._cli.arguments import parser
 from rbfjax._cli.cache import use_cache
 from rbfjax._cli.text import complain
+from rbfjax._core.programs.float64 import has_float64
 
 _KEYWORD = re.compile(r"(?<= )(kernel|epsilon|smoothing|degree|method|scale)=(?:['\"](\w+)['\"])?")
 
@@ -30,7 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: complain("warning", _as_options(message))
         try:
             options = parser().parse_args(arguments)
-            options.run(options)
+            # The commands work in float64, which a TPU lacks.
+            with nullcontext() if has_float64() else jax.default_device("cpu"):
+                options.run(options)
             sys.stdout.flush()
         except SystemExit as stop:
             return int(stop.code or 0)

@@ -1,7 +1,7 @@
 """The iterative fit: what it can take, and who takes its steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from jax import Array
@@ -11,6 +11,7 @@ from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.platform import default_platform
 from rbfjax._core.programs.sharding import count_devices
 from rbfjax._core.programs.tracing import is_transforming
+from rbfjax._core.systems.cardinal import POINTS_ON_A_CPU
 from rbfjax._eager.running.batches import compiled_in_batches
 from rbfjax._host.progress import part, reached
 from rbfjax._inputs.problem import Problem
@@ -45,7 +46,7 @@ def fit_iterative(problem: Problem, epsilon: EitherArray) -> Dense:
         return solve_iteratively(setting, values, compiled_in_batches)
     with part(0, _SHARE_OF_PREPARING):
         equations = Equations.of(setting)
-        solver = IterativeSolver.of(equations, compiled_in_batches)
+        solver = IterativeSolver.of(equations, _in_plain_batches)
     if callable(problem.kernel) and not solver.preconditioner.is_definite:
         raise ValueError(
             f"kernel is not positive definite at degree {problem.degree}, as the iterative "
@@ -53,6 +54,14 @@ def fit_iterative(problem: Problem, epsilon: EitherArray) -> Dense:
         )
     with part(_SHARE_OF_PREPARING, 1):
         return equations.model(values, *solver.solve(equations.right_side(values), _watched_loop))
+
+
+def _in_plain_batches(
+    function: Callable[..., Any], static: tuple[Hashable, ...], shared: Any, rows: Any, size: int
+) -> Any:
+    """A CPU takes small ones, a thread to a core."""
+    size = min(size, POINTS_ON_A_CPU) if default_platform() == "cpu" else size
+    return compiled_in_batches(function, static, shared, rows, size)
 
 
 def _watched_loop(share_of: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:

@@ -15,7 +15,7 @@ from rbfjax._core.kernels.symmetric import symmetric_sums
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.systems.bordered import apply_bordered, dropped_terms, project
 from rbfjax._core.systems.cardinal import InBatches, Preconditioner
-from rbfjax._core.systems.krylov import Loop, compiled_loop, conjugate_gradients
+from rbfjax._core.systems.krylov import Loop, agreed, compiled_loop, conjugate_gradients
 from rbfjax._models.status import Status
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.setting import Setting, tolerance
@@ -164,4 +164,4 @@ def _solution(equations: Equations, goal: _Goal, free: Array, sums: Array) -> tu
     coefficients = goal.unit * (goal.trend + matmul(basis.T, left))
     coefficients += jnp.where(dropped_terms(basis)[:, None], goal.moments, 0)
     has_converged = (abs(project(basis, left)).max(0) <= goal.acceptable).all()
-    return jnp.concatenate([weights, coefficients]), has_converged
+    return jnp.concatenate([weights, coefficients]), agreed(has_converged)

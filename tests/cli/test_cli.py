@@ -58,6 +58,13 @@ def parse(output):
     return header, np.array(rows, float)
 
 
+def test_where_the_default_device_is_a_tpu_the_cpu_does_the_work(run, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert run("fit points.csv -o m.rbf")[1] == ""
+    found = parse(run("eval m.rbf queries.csv")[0])[1][:, -1]
+    np.testing.assert_allclose(found, RBFInterpolator(X, Z)(QUERIES), atol=1e-6)
+
+
 def test_fit_then_eval_agrees_with_scipy(run):
     assert run("fit points.csv -o m.rbf --kernel cubic --smoothing 0.5 --plot m.png")[1] == ""
     output, errors = run("eval m.rbf queries.csv --gradient --hessian")

@@ -40,6 +40,22 @@ def test_batches_join_to_the_whole(threads):
     assert sorted(counts) == [3, 5, 5, 5, 5]
 
 
+def test_queries_on_an_accelerator_are_padded_there(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    shapes = set()
+
+    def sums(_, queries):
+        assert queries.rounded.committed
+        shapes.add(queries.rounded.shape)
+        return queries.rounded.sum(1)
+
+    for count in (1100, 1200):
+        queries = np.random.default_rng(count).random((count, 2))
+        found = at_any_count(sums, None, Points(jax.device_put(queries, jax.devices()[0])))
+        np.testing.assert_allclose(found, queries.sum(1))
+    assert shapes == {(1280, 2)}
+
+
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_any_count_of_queries_takes_one_of_few_shapes(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

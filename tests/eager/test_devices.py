@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -33,8 +34,17 @@ def test_lowers_for_accelerators_at_full_precision(platform):
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
         assert "callback" not in text and ("xf64" not in text or platform == "cuda")
-    # A sixth of the queries at a time, where a CPU takes about 130.
-    assert "16667x2000xf32" in dense and "xf64" not in dense
+    # All the queries, or a sixth of them at a time, where a CPU takes about 130.
+    rows = 100_000 if platform == "cuda" else 16_667
+    assert f"{rows}x2000xf32" in dense and "xf64" not in dense
+
+
+def test_a_dense_fit_must_have_room_on_the_default_device(monkeypatch):
+    card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**7})
+    found = jax.local_devices
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [card] if backend else found())
+    with jax.default_device("cpu"), pytest.raises(ValueError, match="this device has 0 GB"):
+        rbfjax.fit(POINTS, VALUES, method="dense")
 
 
 def check(path):

@@ -270,7 +270,7 @@ def test_accelerators_get_whole_levels_at_once(float32):
         text = jax.export.export(predict, platforms=["cuda"])(*shapes).mlir_module()
     # A CPU takes 256 systems, and the 768 patches of 256 queries.
     assert max(map(int, re.findall(r"<(\d+)x54x54xf64", text))) > 700
-    assert "150000x48xf64" in text and "callback" not in text
+    assert "300000x48xf64" in text and "callback" not in text
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 1e-3])

@@ -14,6 +14,10 @@ from rbfjax._core.arrays.library import EitherArray, add_at, constant, library_f
 from rbfjax._core.arrays.rows import pad_rows
 from rbfjax._core.kernels.elementary import reciprocal
 from rbfjax._core.kernels.pairs import Terms
+from rbfjax._core.programs.platform import by_platform
+
+# CUDA takes a batch of taller matrices one by one, so they are first reduced to their triangles.
+_MOST_ROWS_IN_A_BATCHED_SVD = 32
 
 
 def count_terms(dimension: int, degree: int) -> int:
@@ -156,10 +160,21 @@ def orthonormalizer(
         for _ in range(2):  # Once leaves too much behind when the terms are nearly dependent.
             block = block - matmul(change, matmul(basis.T, matmul(design, block)))
         tall = pad_rows(matmul(design, block), max(rows, stop - start), "constant")
-        _, sizes, turn = library.linalg.svd(tall, full_matrices=False)
+        sizes, turn = _singular_axes(tall)
         block = matmul(block, turn.T) * reciprocal(library.where(sizes > cutoff, sizes, 0))[None]
         change = library.concatenate([change, block], axis=1)
     return change / radius ** term_degrees(dimension, degree).astype(dtype)[:, None]
+
+
+def _singular_axes(tall: EitherArray) -> tuple[EitherArray, EitherArray]:
+    """The singular values and right singular vectors."""
+
+    def of(matrix: EitherArray) -> tuple[EitherArray, EitherArray]:
+        return tuple(library_for(matrix).linalg.svd(matrix, full_matrices=False)[1:])
+
+    if library_for(tall) is np or len(tall) <= _MOST_ROWS_IN_A_BATCHED_SVD:
+        return of(tall)
+    return by_platform(tall, cpu=of, other=lambda tall: of(jnp.linalg.qr(tall, mode="r")))
 
 
 def _multinomial(term: tuple[int, ...]) -> int:

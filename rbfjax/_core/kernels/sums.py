@@ -1,5 +1,6 @@
 """Weighted sums of kernels over many centres, at many queries, in bounded memory."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -24,9 +25,9 @@ from rbfjax._core.kernels.pairs import (
     stacked_offsets,
     stretch_axes,
 )
-from rbfjax._core.kernels.radial import Kernel
+from rbfjax._core.kernels.radial import KERNELS, Kernel
 from rbfjax._core.programs.blocks import map_blocks, sum_blocks
-from rbfjax._core.programs.platform import by_platform
+from rbfjax._core.programs.platform import by_platform, is_lowering_for
 
 _CENTRES_IN_A_BLOCK = 2048
 _LIFTED_CENTRES_IN_A_BLOCK = 512
@@ -36,6 +37,8 @@ _LEAST_QUERIES_TO_SWEEP = 4096
 # By order of derivative, since each entry of an unrolled one takes a pass over the pairs.
 _MOST_AXES_TO_SWEEP = (16, 3, 3)
 _MOST_AXES_TO_UNROLL = (6, 3, 5)
+# On a GPU, where each two of a derivative's entries take a pass.
+_MOST_AXES_TO_FUSE, _MOST_ENTRIES_TO_FUSE = 8, 12
 
 
 class _Centres(NamedTuple):
@@ -62,6 +65,8 @@ def kernel_sums(
     dimension = centers.rounded.shape[1]
     centres = _Centres(centers, epsilon if epsilon.ndim else None)
     arguments = (queries, centres, weights, _Shared(epsilon, metric))
+    if not reversible and _suits_fusing(kernel, dimension, weights.shape[1], order):
+        return pull_back(_by_fusing(kernel, order, *arguments), metric)
     is_wide = order < 2 and dimension > _MOST_AXES_TO_UNROLL[order]
     way = _by_lifting if is_wide and repays_preparing(queries, centers) else _by_offsets
     by_blocks = partial(way, kernel, order, reversible)
@@ -190,6 +195,51 @@ def _by_sweeps(
         return assemble([[entry[:, None] for entry in _apart(twos)] for twos in sums], dimension)
 
     return map_blocks(over_centres, queries, cost=_CENTRES_IN_A_SWEEP)
+
+
+def _suits_fusing(kernel: Kernel, dimension: int, columns: int, order: int) -> bool:
+    """A user's kernel keeps to blocks, since one that did not fuse would store every pair."""
+    entries = columns * math.comb(dimension + order - 1, order)
+    is_slim = dimension <= _MOST_AXES_TO_FUSE and 0 < entries <= _MOST_ENTRIES_TO_FUSE
+    return is_slim and is_lowering_for("cuda") and kernel in KERNELS.values()
+
+
+def _by_fusing(
+    kernel: Kernel, order: int, queries: Points, centres: _Centres, weights: Array, shared: _Shared
+) -> Jet:
+    """Sums over all the pairs at once, which a GPU takes in one launch each and never stores.
+
+    It would store them for two sums that shared a kernel. So entries travel in twos as complex
+    numbers, and each two get inputs that the compiler cannot tell from new ones.
+    """
+    dimension, columns = queries.rounded.shape[1], weights.shape[1]
+    given = queries, centres, weights
+
+    def two_sums(level: int, first: int) -> list[Array]:
+        (queries, centres, weights), _ = lax.optimization_barrier((given, (level, first)))
+        offsets = [_fusible_offsets(queries, centres.points, axis) for axis in range(dimension)]
+        epsilon = shared.epsilon if centres.epsilon is None else centres.epsilon
+        terms = radial_terms(kernel, stretch_axes(offsets, shared.metric), epsilon, level)[level]
+        places = range(len(terms) * columns)[first : first + 2]
+        shares = [terms[i // columns] * weights[None, :, i % columns] for i in places]
+        return _apart([two.sum(1) for two in _in_twos(shares)])
+
+    def entries(level: int) -> list[Array]:
+        count = columns * math.comb(dimension + level - 1, level)
+        sums = [total for first in range(0, count, 2) for total in two_sums(level, first)]
+        return [jnp.stack(sums[i : i + columns], 1) for i in range(0, count, columns)]
+
+    return assemble(list(map(entries, range(order + 1))), dimension)
+
+
+def _fusible_offsets(queries: Points, centers: Points, axis: int) -> Array:
+    """As `Points.minus` gives them, but for its barrier, which would store the pairs."""
+    own, other = queries.at((..., axis, None)), centers.at((None, ..., axis))
+    offsets = own.rounded - other.rounded
+    if own.residue is None and other.residue is None:
+        return offsets
+    first, second = (0 if part is None else part for part in (own.residue, other.residue))
+    return offsets + (first - second)
 
 
 def _in_twos(entries: list[Array]) -> list[Array]:

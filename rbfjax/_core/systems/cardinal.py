@@ -11,6 +11,7 @@ The small systems are cut from one definite matrix, P K P + gamma Q Q' + smoothi
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,16 +23,18 @@ from rbfjax._core.arrays.library import EitherArray, matmul
 from rbfjax._core.arrays.points import Points, stretch
 from rbfjax._core.kernels.pairs import kernel_matrix, pair_squares
 from rbfjax._core.kernels.radial import Kernel
-from rbfjax._core.programs.blocks import map_solves
+from rbfjax._core.programs.blocks import map_blocks, map_solves
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.platform import by_platform, lowering_for
 from rbfjax._core.systems.bordered import System, dropped_terms, factorized, project
 
-# Runs `function(*static, shared, rows)`, given in that order, so many rows at a time.
+# Runs `function(*static, shared, rows)`, given in that order, at most so many rows at a time.
 InBatches = Callable[[Callable[..., Any], tuple[Hashable, ...], Any, Any, int], Any]
 
 _EXACT_POINTS = 1024
 _NEIGHBOURS = (31, 127)
-_POINTS_IN_A_BATCH = 64
+POINTS_ON_A_CPU = 64
+_PAIRS_ON_AN_ACCELERATOR = 2**26
 
 
 class Entries(NamedTuple):
@@ -105,7 +108,8 @@ class Preconditioner:
         local = np.zeros((0, 1), np.int32), np.zeros((0, 1), basis.dtype)
         if len(later):
             static = kernel, neighbours
-            local = in_batches(_cardinals, static, entries, later, _POINTS_IN_A_BATCH)
+            size = min(max(POINTS_ON_A_CPU, _PAIRS_ON_AN_ACCELERATOR // count), len(later))
+            local = in_batches(_cardinals, static, entries, later, size)
         return _assemble(order, entries, *local, basis, kernel=kernel)
 
     @property
@@ -141,6 +145,14 @@ def _entries(
 
 
 def _cardinals(
+    kernel: Kernel, neighbours: int, entries: Entries, places: Array
+) -> tuple[Array, Array]:
+    at_once = partial(_cardinals_at_once, kernel, neighbours, entries)
+    in_blocks = partial(map_blocks, at_once, cost=1, budget=POINTS_ON_A_CPU)
+    return by_platform(places, cpu=lowering_for("cpu")(in_blocks), other=at_once)
+
+
+def _cardinals_at_once(
     kernel: Kernel, neighbours: int, entries: Entries, places: Array
 ) -> tuple[Array, Array]:
     squares = pair_squares(entries.points.at(places), entries.points, entries.metric)

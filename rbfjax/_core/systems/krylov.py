@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.sharding import across_mesh, count_devices
 
 # Takes steps from a state until the share of its work that is done reaches 1.
 Loop = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
@@ -90,8 +91,20 @@ def _advance(search: _Search, image: Array, right: Array, aim: Array, acceptable
         milestone=jnp.where(has_halved, least, search.milestone),
         waited=waited,
         steps=search.steps + 1,
-        share=jnp.where(is_open & (search.steps + 1 < MOST_STEPS), shares, 1).min(),
+        share=agreed(jnp.where(is_open & (search.steps + 1 < MOST_STEPS), shares, 1).min()),
     )
+
+
+def agreed(number: Array) -> Array:
+    """The least of what the devices of a mesh each found, so that all act on it together.
+
+    GPUs add in any order, so hosts can differ in the last bits. One that left the loop a step
+    before the others would leave them waiting for its sums.
+    """
+    if count_devices() == 1:
+        return number
+    ranks = jnp.arange(count_devices(), dtype=jnp.int32)
+    return across_mesh(lambda own, _: own[None])(number, ranks).min()
 
 
 def _ratio(above: Array, below: Array) -> Array:

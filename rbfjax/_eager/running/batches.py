@@ -64,12 +64,12 @@ def at_any_count(function: Callable[[Item, Points], Array], shared: Item, querie
     run, (*batch, dimension) = partial(function, shared), queries.rounded.shape
     if not is_eager() or (count := math.prod(batch)) <= 1:
         return run(queries)
-    if not all(map(is_unplaced, jax.tree.leaves((shared, queries)))):
-        return run(queries)
     is_cpu = jax.default_backend() == "cpu"
-    if not is_cpu and isinstance(queries.rounded, jax.Array):
-        return run(queries)  # Padding them would cost a trip to the host and back.
-    rows = jax.tree.map(lambda part: np.asarray(part).reshape(count, dimension), queries)
+    if not all(map(is_unplaced if is_cpu else _is_whole, jax.tree.leaves((shared, queries)))):
+        return run(queries)
+    # Queries on an accelerator are padded there, which compiles far sooner than the model would.
+    rows = jax.tree.map(np.asarray, queries) if is_cpu else queries
+    rows = jax.tree.map(lambda part: part.reshape(count, dimension), rows)
     size = size_class(count, 4 if count > 512 else 1, least=16)
     if not is_cpu:
         result = run(pad_rows(rows, size))[:count]
@@ -80,6 +80,12 @@ def at_any_count(function: Callable[[Item, Points], Array], shared: Item, querie
         size = min(range(4 * unit, 8 * unit, unit), key=lambda size: -count % size)
     joined = in_batches(lambda batch, _: run(batch), rows, size, threads=False)
     return on_device(np.asarray(joined).reshape(*batch, *joined.shape[1:]))
+
+
+def _is_whole(array: object) -> bool:
+    """Whether it is not spread over a mesh."""
+    sharding = getattr(array, "sharding", None)
+    return is_unplaced(array) or isinstance(sharding, jax.sharding.SingleDeviceSharding)
 
 
 def compiled_in_batches(

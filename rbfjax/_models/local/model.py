@@ -31,7 +31,7 @@ from rbfjax._models.sums.rounding import measure_rounding
 # Queries are sorted out in blocks this many times larger than those that are summed at once.
 _SUMS_IN_A_BLOCK = 128
 # Reverse mode keeps a block's pairs, and pays for the whole table of patches once a block.
-_PAIRS_IN_REVERSE = 2**23
+_PAIRS_IN_REVERSE = 2**24
 # With more, it is less work to widen the patches that are read than all of them.
 PATCHES_TO_A_QUERY = 4
 # About how far a query is from the centres of its patches, in their radii.
