@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.library import HIGHEST, EitherArray
 from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.float64 import in_float64
@@ -121,4 +121,6 @@ def _sum(weights: EitherArray, indices: Array, values: EitherArray) -> Array:
     near = (
         values.astype(dtype).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
-    return (jnp.expand_dims(weights.astype(dtype), range(2, near.ndim)) * near).sum(1)
+    terms = jnp.expand_dims(weights.astype(dtype), range(2, near.ndim)) * near
+    # For a plain sum, XLA on a CPU would store each step of joining the weights.
+    return jnp.einsum("ij...,j->i...", terms, jnp.ones(terms.shape[1], dtype), precision=HIGHEST)
