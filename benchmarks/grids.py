@@ -17,7 +17,7 @@ ORDERS = rbfjax.evaluate, rbfjax.gradient, rbfjax.hessian
 
 
 def tile(side):
-    """The axes and heights of a tile, and queries on it. Times do not depend on the heights."""
+    """The axes and heights of a tile, and queries on it."""
     rng = np.random.default_rng(0)
     axis = np.linspace(0, 1, side)
     return (axis, axis), rng.random((side, side)), jnp.asarray(rng.random((QUERIES, 2)))
@@ -66,6 +66,8 @@ def queries_and_fits():
             weights, (Grid(1201, 1201, 0.0, 1.0, 1 / 1200, -1 / 1200),), None, 360
         ),
     }
+    if grid.dtype == np.float32:
+        models["Grid on a level of 10⁶"] = rbfjax.fit_grid(axes, heights + 1e6)
     jobs = {
         (name, k): partial(jax.jit(f), model, points)
         for name, model in models.items()
@@ -124,11 +126,15 @@ def with_voids():
 
 
 def run() -> str:
-    queries, fits = queries_and_fits()
+    tables = []
+    for precision in ("float32", "float64"):
+        with jax.enable_x64(precision == "float64"):
+            tables += [f"In {precision}:", *queries_and_fits()]
     notes = [in_new_process("benchmarks.grids", call) for call in ("large()", "with_voids()")]
     method = (
-        f"Time for each of {QUERIES:,} random queries on a 1201 x 1201 tile, in float64 and under "
+        f"Time for each of {QUERIES:,} random queries on a 1201 x 1201 tile of random heights, under "
         '`jit`. The peer is interpax\'s `Interpolator2D(method="cubic2")`. The last column is a '
-        "whole call of `jit(grad(...))` at one point. SciPy is timed on a tenth of the queries."
+        "whole call of `jit(grad(...))` at one point. SciPy is timed on a tenth of the queries. "
+        "On a high level, the derivatives of a float32 grid are summed in float64."
     )
-    return "\n\n".join(["## Whole grids", method, queries, fits, " ".join(notes)])
+    return "\n\n".join(["## Whole grids", method, *tables, " ".join(notes)])

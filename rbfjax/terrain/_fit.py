@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._fitting.grid.checks import checked_smoothing, require_room
 from rbfjax._fitting.grid.fit import fit_spline
@@ -83,7 +84,8 @@ def fit(
             for axis in model.axes
         )
         if turn:
-            east = replace(east, period=np.array(turn, float))
+            length: EitherArray = np.array(turn, float)
+            east = replace(east, period=length)
         return replace(model, axes=(east, north), crs=crs)
 
     return fit_spline((x, y), heights.T, kernel, amounts, outside, period, finish)

@@ -75,6 +75,10 @@ def test_smoothing_is_for_each_axis_and_ends_in_a_straight_line():
     np.testing.assert_allclose(model(nodes), X[:, None] * slopes + levels, atol=1e-10)
 
 
+def test_takes_plain_lists():
+    assert fit_grid([0, 1], [1, 2])(0.5) == pytest.approx(1.5)
+
+
 def test_a_plane_goes_on_for_ever_if_asked():
     plane = 3 * X[:, None] - 2 * Y
     model = fit_grid((X, Y), plane, kernel="linear", outside="extrapolate")

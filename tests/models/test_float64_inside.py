@@ -414,6 +414,12 @@ def test_without_float64_a_fit_meets_its_data_or_says_so(no_float64):
     assert jax.jit(rbfjax.fit)(X[:150], Y[:150]).status == rbfjax.Status.INACCURATE
 
 
+def test_without_float64_a_ring_keeps_map_coordinates(no_float64):
+    nodes = np.linspace(0, 1, 9)
+    model = rbfjax.fit_grid(nodes + 5e6, np.sin(nodes), period=2.1)
+    assert_close(model(nodes + 5e6 + 4.2), np.sin(nodes), 5e-5)
+
+
 @pytest.mark.parametrize("is_ours_first", [True, False])
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_a_kernel_may_share_a_constant_with_a_float32_program(shape, is_ours_first, float32):

@@ -97,7 +97,7 @@ def _settled(model: Any) -> Any:
 
 def _settled_from(order: int, model: Spline) -> Spline:
     """The same for a grid, unless a transformation may go on to an order that differs."""
-    if model.digits is None or np.shape(model.digits.cancels) != (3,):
+    if model.digits is None or getattr(model.digits.cancels, "shape", None) != (3,):
         return model
     cancels = np.asarray(model.digits.cancels)[order : None if is_transforming() else order + 1] > 0
     if cancels.any() != cancels.all():

@@ -23,7 +23,7 @@ def checked_grid(
     places = [_checked_places(name, axis, max(2, (power + 1) // 2)) for name, axis in named.items()]
     shape = tuple(map(len, places))
     # A view, or an array on disk, may take no memory until it is converted.
-    if math.prod(getattr(values, "shape", ())) > 0:
+    if math.prod(getattr(values, "shape", ())) > _MOST_WEIGHTS // 2:
         require_room(values, len(shape), power)
     values = as_array("values", values, allow_complex=True)
     if values.shape[: len(shape)] != shape:

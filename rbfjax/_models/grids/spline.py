@@ -24,6 +24,9 @@ from rbfjax._models.grids.windows import Windows, is_streamed, only_where
 from rbfjax._models.model import Model
 from rbfjax._models.status import Status, read_status
 
+# Reading a query's weights in two parts takes as long as joining this many beforehand.
+_WEIGHTS_A_READ_COSTS = 32
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +88,9 @@ class Spline(Model):
             (weights,), digits = Digits.apart([self.weights], cancels, has_slots=False)
             axes = tuple(axis.in_float32() for axis in self.axes)
         require_range(weights, *(axis.knots.rounded for axis in axes))
-        code = cast(self.code, FLOAT32)
+        library = library_for(weights, self.code)
+        code = library.where(library.isinf(weights).any(), Status.INACCURATE.value, self.code)
+        code = cast(code, FLOAT32)
         return replace(self, weights=weights, axes=axes, code=code, digits=digits)
 
     def _in_float64(self) -> Self:
@@ -100,6 +105,9 @@ class Spline(Model):
     def _jet_in_float64(self, queries: Points, order: int, reversible: bool) -> Jet:
         (weights,) = with_digits([self.weights], self.digits)
         weights = weights if weights.is_paired else Split(self.weights, None)
+        count = queries.rounded.shape[0]
+        if isinstance(count, int) and _WEIGHTS_A_READ_COSTS * count >= self.weights.size:
+            weights = weights.joined()
         wide = replace(self, axes=tuple(axis.in_float64() for axis in self.axes))
         return wide._sums(weights, cast(queries, FLOAT64), Rounding.of(queries), order, reversible)
 

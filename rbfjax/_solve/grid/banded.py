@@ -132,7 +132,10 @@ def _reduce(bands: Array, right: Array, unpaired: int | None) -> Array:
         return divided(-behind[0], middle, -ahead[1], known - behind[2] - ahead[2]), None
 
     distances = 2 ** np.arange((blocks - 1).bit_length(), dtype=np.int32)
-    system, _ = lax.scan(step, divided(*jnp.split(rows, 3, 2), known), distances, unroll=2)
+    lower, middle, upper = jnp.split(rows, 3, 2)
+    system, _ = lax.scan(
+        step, divided(lower, middle, upper, known), jnp.asarray(distances), unroll=2
+    )
     return system[2].reshape(blocks * size, -1)[before : before + count]
 
 
