@@ -18,6 +18,7 @@ from rbfjax._fitting.solvers.factorize import factorize
 from rbfjax._fitting.weights import from_weights
 from rbfjax._models.model import Model, evaluate, gradient, hessian
 from rbfjax._models.status import Status
+from rbfjax._posterior import posterior
 from rbfjax._sphere import fit_sphere
 from rbfjax._training.descent import train_state, train_step
 from rbfjax._training.hammersley import hammersley
@@ -46,6 +47,7 @@ __all__ = [
     "make_folds",
     "place_centers",
     "plot",
+    "posterior",
     "save",
     "scipy",
     "stencils",

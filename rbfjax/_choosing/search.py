@@ -30,6 +30,17 @@ _KERNELS = {
     "exponential": 1.0,
 }
 _KERNELS_FOR_NO_POLYNOMIAL = {"inverse_multiquadric": 1.0, "matern32": 1.0, "exponential": 1.0}
+# With a length for each of many axes, the likelihood decides. These prices in -2 ln likelihood keep
+# the first unless another is clearly better, since it is seldom far from the best.
+_KERNELS_FOR_LENGTHS = {
+    "matern52": 0.0,
+    "multiquadric": 10.0,
+    "gaussian": 10.0,
+    "matern32": 4.0,
+    "exponential": 4.0,
+}
+# Up to here axes are stretched in turn, and beyond it all at once.
+_MOST_AXES_IN_TURN = 3
 
 _MOST_POINTS_AT_ONCE = 500
 # Subsets that are smoothed down to fewer parameters than this are too small to show the signal.
@@ -81,6 +92,8 @@ def _choose(
     places = Places.of(problem, weights)
     kernels = _candidates(places.problem, "kernel" in asked, degree)
     columns = to_columns(problem.y)
+    has_lengths = "scale" in asked and score.is_likelihood and np.ptp(columns, axis=0).any()
+    priced = _for_lengths(places.problem, "kernel" in asked, degree) if has_lengths else {}
     spread = _spread(columns, weights)
     units = np.where(np.ptp(columns, axis=0) > 0, spread, np.maximum(abs(columns[0]), 1))
     most_points = score.most_points or _MOST_POINTS_AT_ONCE
@@ -99,7 +112,7 @@ def _choose(
             may_be_exact=len(places.counts) == len(problem.x),
             survey=partial(Survey, places, degree=highest, units=units) if is_surveyed else None,
         )
-        best = search.best_of(kernels)
+        best = search.best_lengths(priced) if priced else search.best_of(kernels)
         if is_whole or "smoothing" not in asked or best.freedom >= _LEAST_FREEDOM:
             return best
         places = places.coarser()
@@ -125,6 +138,18 @@ def _candidates(problem: Problem, is_free: bool, degree: int | None) -> dict[Ker
         kernel: handicap
         for kernel, handicap in kernels.items()
         if count >= _least_points(dimension, degree_for(kernel, degree))
+    }
+
+
+def _for_lengths(problem: Problem, is_free: bool, degree: int | None) -> dict[KernelLike, float]:
+    """The kernels whose lengths are to be found by descent, if any, with their prices."""
+    dimension = problem.x.shape[1]
+    prices = _KERNELS_FOR_LENGTHS if is_free else {problem.kernel: 0.0}
+    return {
+        kernel: price
+        for kernel, price in prices.items()
+        if dimension > _MOST_AXES_IN_TURN
+        and find_kernel(kernel).is_definite(degree_for(kernel, degree), dimension)
     }
 
 

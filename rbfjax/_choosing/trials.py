@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfjax._choosing.lengths import Descent, Lengths
 from rbfjax._choosing.line_search import Merit, line_search
 from rbfjax._choosing.spectrum import Spectrum, rounding_noise, unlikelihood
 from rbfjax._choosing.subsets import Subset
@@ -29,6 +30,9 @@ _SHARE_LOST_IN_FLOAT32 = 0.25
 _NEGLIGIBLE, _NEGLIGIBLE_FOR_A_POINT = 0.25, 0.002
 # The exponential is as rough as the linear kernel, so is not tried where that trails by this much.
 _HOPELESS = 1.15
+# A kernel's lengths are not sought if one between it and the first trails by this much.
+_BETWEEN: dict[KernelLike, str] = {"gaussian": "multiquadric", "exponential": "matern32"}
+_TRAILING = 15
 # How much of a line search is taken to be left after each trial, since its length is unknown.
 _LEFT_AFTER_A_TRIAL = 0.75
 
@@ -71,6 +75,37 @@ class Search:
             best = self._best_scale(best)
         with part(0.75, 1):
             return self._best_kernel(kernels, best.scale) if len(kernels) > 1 else best
+
+    def best_lengths(self, kernels: dict[KernelLike, float]) -> Trial:
+        """For kernels of one degree, each with its price. The first shows the others the way."""
+        epsilon, is_noisy = self.epsilon or 1.0, "smoothing" in self.asked
+        found: dict[KernelLike, Lengths] = {}
+        first = next(iter(kernels))
+        for kernel in tracked(kernels):
+            between = _BETWEEN.get(kernel)
+            if between in found and found[between].deviance > found[first].deviance + _TRAILING:
+                continue
+            profile, degree = find_kernel(kernel), degree_for(kernel, self.degree)
+            spreads = self.problem.scale / (1 if profile.reach else epsilon)
+            descent = Descent(self.subsets, profile, degree, spreads, is_noisy)
+            found[kernel] = descent.run(found.get(first))
+        trials = []
+        for kernel in sorted(found, key=lambda each: found[each].deviance + kernels[each]):
+            scale = found[kernel].scale * epsilon
+            trials.append(self._conditioned(kernel, epsilon, scale))
+            # Only one that had to be held back can lose to those after it.
+            if trials[-1].scale is scale:
+                break
+        return min(trials, key=lambda each: (each.merit[0], each.merit[1] + kernels[each.kernel]))
+
+    def _conditioned(self, kernel: KernelLike, epsilon: float, scale: np.ndarray) -> Trial:
+        """With all the lengths shortened, if rounding asks for that."""
+        start = self._trial(kernel, epsilon, scale)
+
+        def trial(steps: int) -> Trial:
+            return self._trial(kernel, epsilon, scale / 2 ** (steps / _OCTAVE)) if steps else start
+
+        return self._along(trial, (0, 1), 0, 16) if start.merit[0] else start
 
     def _best_kernel(self, kernels: dict[KernelLike, float], scale: np.ndarray | None) -> Trial:
         trials: dict[KernelLike, Trial] = {}

@@ -108,7 +108,7 @@ def _solver(
 
 
 def _local_solver(_plan: Any, _given: Problem, _count: int) -> LocalSolver:
-    return LocalSolver(_plan, _given.smoothing, Rows.of(_given, _count)[0])
+    return LocalSolver.of(_plan, _given.smoothing, Rows.of(_given, _count)[0])
 
 
 def _plan(guide: Reference | None, **parts: Any) -> LocalPlan:

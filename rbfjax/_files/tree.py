@@ -18,6 +18,7 @@ KINDS = {
     "deflated": "rbfjax._files.packing:Deflated",
     "dense": "rbfjax._models.sums.dense:Dense",
     "digits": "rbfjax._models.digits:Digits",
+    "draw": "rbfjax._models.sums.draw:Draw",
     "grid": "rbfjax._models.grids.grid:Grid",
     "hermite": "rbfjax._models.sums.hermite:Hermite",
     "labelled": "rbfjax._models.sums.dense:Dense",  # No longer written.

@@ -42,8 +42,7 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         given = {k: v if k in _BY_COLUMN else as_table(k, v) for k, v in given.items()}
         require_same_rows({name: given.get(name) for name in _BY_ROW + _OTHERS_BY_ROW})
         columns = columns_of(given.get("x"))
-        for name in given.keys() & _BY_COLUMN:
-            given[name] = in_order(name, given[name], columns)
+        given = with_columns_in_order(given, columns)
         # Slopes usually have names of their own, which say nothing that can be checked.
         if columns and sorted(columns_of(given.get("gradients")) or ()) == sorted(columns):
             given["gradients"] = in_order("gradients", given["gradients"], columns)
@@ -52,6 +51,12 @@ def by_label(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return with_columns(result, columns) if isinstance(result, Model) else result
 
     return call
+
+
+def with_columns_in_order(arguments: dict[str, Any], columns: Columns | None) -> dict[str, Any]:
+    """Arguments named as those of `fit`, where any with an entry a column follow these."""
+    ordered = arguments.keys() & _BY_COLUMN
+    return arguments | {name: in_order(name, arguments[name], columns) for name in ordered}
 
 
 def with_columns(tree: Result, columns: Columns | None) -> Result:

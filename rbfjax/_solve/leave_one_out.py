@@ -12,12 +12,11 @@ from rbfjax._core.kernels.pairs import kernel_matrix
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.systems.bordered import System
+from rbfjax._core.systems.inverse import inverse_of, invert_triangle
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.dense import Factorization
 from rbfjax._solve.least_squares import cutoff, ridge_and_trust
 from rbfjax._solve.setting import Setting
-
-_MOST_ROWS_INVERTED_AT_ONCE = 512
 
 
 @tuned_jit()
@@ -43,7 +42,7 @@ def _inverse_diagonal(system: System) -> Array:
     """How each point's weight follows its own value: the diagonal of P (P K P + ...)⁻¹ P."""
     basis = system.basis
     if system.way == "cholesky":
-        inverse = _invert_triangle(system.factors)
+        inverse = invert_triangle(system.factors)
         return ((inverse - matmul(matmul(inverse, basis), basis.T)) ** 2).sum(0)
     return system.weights(jnp.eye(len(basis), dtype=basis.dtype)).diagonal()
 
@@ -51,21 +50,9 @@ def _inverse_diagonal(system: System) -> Array:
 @_inverse_diagonal.defjvp
 def _inverse_diagonal_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple[Array, Array]:
     (system,), (step,) = primals, tangents
-    weights, coefficients = system.solve(jnp.eye(len(system.basis), dtype=system.basis.dtype))
+    weights, coefficients = inverse_of(system)
     moved = matmul(step.matrix, weights) + 2 * matmul(step.basis, coefficients)
     return jnp.diagonal(weights), -(weights * moved).sum(0)
-
-
-def _invert_triangle(lower: Array) -> Array:
-    """By halves, which skips the zeros that one solve against the identity would work through."""
-    count = len(lower)
-    if count <= _MOST_ROWS_INVERTED_AT_ONCE or count > 8 * _MOST_ROWS_INVERTED_AT_ONCE:
-        identity = jnp.eye(count, dtype=lower.dtype)
-        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    half = count // 2
-    first, last = _invert_triangle(lower[:half, :half]), _invert_triangle(lower[half:, half:])
-    corner = -matmul(last, matmul(lower[half:, :half], first))
-    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any, Literal, Self, overload
 
@@ -8,17 +9,26 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from rbfjax._core.kernels.radial import KernelLike
+from rbfjax._core.programs.platform import default_platform
+from rbfjax._eager.layout.repeats import merge_repeats
+from rbfjax._eager.running.room import require_room
 from rbfjax._fit import fit
+from rbfjax._fitting.posteriors.base import Posterior
 from rbfjax._fitting.solvers.factorize import factorize
 from rbfjax._host.progress import progress_bar
 from rbfjax._inputs.arrays import rows_where
-from rbfjax._inputs.labels import columns_of, in_order
+from rbfjax._inputs.labels import columns_of
+from rbfjax._inputs.problem import pose
+from rbfjax._models.labelled import with_columns_in_order
 from rbfjax._models.local.model import Local
+from rbfjax._posterior import posterior
 from rbfjax.sklearn._weights import check_weights, choose_weighted, fit_weighted, pooled
+
+_MADE_ON_REQUEST = ("_deviation", "_posterior")
 
 
 class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -74,12 +84,10 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self, X, y, validate_separately=(checks, checks | {"ensure_2d": False})
         )
         check_consistent_length(points, values)
-        options = self.get_params(deep=False)
-        for name in ("centers", "scale"):
-            options[name] = in_order(name, options[name], columns_of(X))
+        options = with_columns_in_order(self.get_params(deep=False), columns_of(X))
         options["score"] = options.pop("scoring")
         weights = np.ones(len(points))
-        with jax.enable_x64(True), progress_bar("fitting", show=options.pop("progress")):
+        with _in_float64(), progress_bar("fitting", show=options.pop("progress")):
             if sample_weight is None:
                 self.model_ = fit(points, values, **options)
             else:
@@ -93,50 +101,90 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         smoothing = options["smoothing"]
         self.smoothing_ = _plain(self.model_.smoothing if isinstance(smoothing, str) else smoothing)
         self._samples = points, values, weights
-        self.__dict__.pop("_deviation", None)
+        for name in _MADE_ON_REQUEST:
+            vars(self).pop(name, None)
         return self
 
     @overload
-    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> np.ndarray: ...
+    def predict(
+        self, X: ArrayLike, return_std: Literal[False] = False, return_cov: Literal[False] = False
+    ) -> np.ndarray: ...
 
     @overload
-    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
+    def predict(
+        self, X: ArrayLike, return_std: Literal[True], return_cov: Literal[False] = False
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @overload
+    def predict(
+        self, X: ArrayLike, return_std: Literal[False] = False, *, return_cov: Literal[True]
+    ) -> tuple[np.ndarray, np.ndarray]: ...
 
     def predict(
-        self, X: ArrayLike, return_std: bool = False
+        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The values at points X (m, d), and with `return_std` their standard deviations too.
+        """The values at points X (m, d), and on request their uncertainty, without the noise.
 
-        The deviation is that of `rbfjax.factorize(...).std`, without the noise. The first request
-        for it costs about as much as the fit did.
+        `return_std` adds the standard deviations, and `return_cov` the covariance, (m, m) or
+        (m, m, outputs). The first request for each costs about as much as a fit.
         """
-        check_is_fitted(self, "model_")
-        points = validate_data(self, X, reset=False, **self._array_checks())
-        with jax.enable_x64(True):
+        if return_std and return_cov:
+            raise ValueError("return_std and return_cov exclude each other; ask for one of them")
+        points = self._queries(X)
+        with _in_float64():
             mean = np.array(self.model_(points))
-            if not return_std:
-                return mean
-            return mean, np.array(self._deviation(points))
+            if return_cov:
+                return mean, np.array(self._posterior.covariance(points))
+            return (mean, np.array(self._deviation(points))) if return_std else mean
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint samples at points X (m, d): (m, n_samples), or (m, outputs, n_samples).
+
+        `random_state` is a seed, a `numpy.random.RandomState` or None.
+        """
+        points, seed = self._queries(X), check_random_state(random_state).randint(2**31 - 1)
+        with _in_float64():
+            samples = self._posterior.sample(jax.random.key(seed), points, n_samples)
+            return np.moveaxis(np.array(samples), 0, -1)
+
+    def _queries(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self, "model_")
+        return validate_data(self, X, reset=False, **self._array_checks())
 
     @cached_property
     def _deviation(self) -> Callable[[np.ndarray], jax.Array]:
-        """The standard deviation as a function of points, from the rows that were fitted."""
+        """The standard deviation as a function of points."""
+        points, values, options = self._fitted("return_std")
+        method = "local" if isinstance(self.model_, Local) else "auto"
+        return partial(
+            factorize(points, epsilon=self.epsilon_, method=method, **options).std, y=values
+        )
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        points, values, options = self._fitted("return_cov or sample_y")
+        what = f"a joint distribution given {len(points):,} points"
+        require_room(len(points), points.dtype, 3, what, "use return_std, or fit fewer points")
+        # Copies of a row then count as its weight does.
+        merged = merge_repeats(pose(points, values, **options))
+        options["smoothing"] = merged.smoothing
+        return posterior(merged.x, merged.y, epsilon=self.epsilon_, method="dense", **options)
+
+    def _fitted(self, purpose: str) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """The rows that were fitted, and the options that they were posed with."""
         if self.centers is not None:
-            raise ValueError("return_std needs a centre on every point; leave out centers=")
+            raise ValueError(f"{purpose} needs a centre on every point; leave out centers=")
         points, values, weights = self._samples
         used = (weights > 0) & ~rows_where(np.isnan(points)) & ~rows_where(np.isnan(values))
         smoothing = np.broadcast_to(self.smoothing_, len(points))[used] / weights[used]
-        solver = factorize(
-            points[used],
-            kernel=self.kernel_,
-            epsilon=self.epsilon_,
-            degree=self.model_.degree,
-            smoothing=smoothing if np.ptp(smoothing) else smoothing[0],
-            scale=self.scale_,
-            method="local" if isinstance(self.model_, Local) else "auto",
-        )
+        options = {
+            "kernel": self.kernel_,
+            "degree": self.model_.degree,
+            "smoothing": smoothing if np.ptp(smoothing) else smoothing[0],
+            "scale": self.scale_,
+        }
         values = values if smoothing.any() else pooled(points, values, weights)
-        return partial(solver.std, y=values[used])
+        return points[used], values[used], options
 
     def _array_checks(self) -> dict[str, object]:
         finite = "allow-nan" if self.missing == "drop" else True
@@ -148,8 +196,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        state.pop("_deviation", None)
+        state = {k: v for k, v in super().__getstate__().items() if k not in _MADE_ON_REQUEST}
         if "model_" in state:
             # Unpickled whole without x64, a model would come back in float32.
             leaves, structure = jax.tree.flatten(self.model_)
@@ -160,8 +207,17 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         super().__setstate__(state)
         if "model_" in state:
             leaves, structure = state["model_"]
-            with jax.enable_x64(True):
+            with _in_float64():
                 self.model_ = jax.tree.unflatten(structure, jax.device_put(leaves))
+
+
+@contextmanager
+def _in_float64() -> Iterator[None]:
+    """A TPU has none, so there the work goes to the CPU."""
+    is_tpu = default_platform() == "tpu"
+    placing = jax.default_device(jax.local_devices(backend="cpu")[0]) if is_tpu else nullcontext()
+    with jax.enable_x64(True), placing:
+        yield
 
 
 def _plain(numbers: ArrayLike) -> np.ndarray:

@@ -205,3 +205,21 @@ def test_swiss_rainfall_is_predicted_as_well_as_by_a_gaussian_process(data_file)
     )
     model = rbfjax.fit(given[:, :2], given[:, 2], **WIDTH_AND_SMOOTHING)
     assert rmse(model(rest[:, :2]), rest[:, 2]) < rmse(peer.predict(rest[:, :2]), rest[:, 2])
+
+
+@pytest.mark.parametrize(
+    ("noise", "options"),
+    [
+        (0.1, {"kernel": "auto", "smoothing": "auto"}),
+        (0, {"kernel": "auto"}),
+        (0, {"kernel": "cubic"}),
+    ],
+)
+def test_axes_that_do_nothing_cost_little(noise, options):
+    random = np.random.default_rng(0)
+    x, queries = random.random((2, 120, 8))
+    y = wave(2 * x) + noise * random.standard_normal(120)
+    model = rbfjax.fit(x * np.logspace(-3, 4, 8), y, scale="auto", **options)
+    told = rbfjax.fit(x[:, [0, -1]], y, **options)
+    error = rmse(model(queries * np.logspace(-3, 4, 8)), wave(2 * queries))
+    assert error < 1.5 * rmse(told(queries[:, [0, -1]]), wave(2 * queries))

@@ -34,7 +34,7 @@ def test_new_values_need_no_new_factorisation():
         want = RBFInterpolator(X, y, smoothing=0.01)(QUERIES)
         np.testing.assert_allclose(solver.fit(y)(QUERIES), want, atol=1e-10)
     assert "cholesky" in str(jax.make_jaxpr(lambda y: rbfjax.fit(X, y))(V))
-    assert "= cholesky" not in str(jax.make_jaxpr(type(solver).fit)(solver, V))
+    assert "potrf" not in jax.jit(type(solver).fit).lower(solver, V).as_text()
 
 
 def test_repeats_and_masked_points_follow_the_rules_of_fit():

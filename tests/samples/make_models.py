@@ -64,6 +64,11 @@ def collocation(**options):
     return rbfjax.fit_equations([bend, value], scale=(1, 2), **options)
 
 
+def draw():
+    found = rbfjax.posterior(X[:10], Y[:10], kernel="matern52", scale=(1, 2))
+    return found.draw(jax.random.key(0))
+
+
 def spherical():
     return rbfjax.fit_sphere((rbfjax.hammersley(20, 2) - 0.5) * (360, 150), Y[:20])
 
@@ -85,7 +90,7 @@ def spline(period=(120, None), **options):
 def main():
     jax.config.update("jax_enable_x64", True)
     first = dense, labelled, spline, local, packed, lattice, hermite, collocation, spherical
-    for make in (*first, renumbered):
+    for make in (*first, renumbered, draw):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (zipped := path.with_suffix(".rbf.gz")).exists():
             continue

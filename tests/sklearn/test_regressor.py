@@ -125,3 +125,31 @@ def test_large_data_get_their_deviation_without_a_dense_solve(monkeypatch):
     regressor = RBFRegressor().fit(x, np.sin(3 * x).sum(1))
     at_data, far = regressor.predict([x[0], [2, 2]], return_std=True)[1]
     assert at_data < 1e-4 * far
+
+
+def test_covariances_and_samples_have_the_shapes_and_numbers_of_a_gaussian_process():
+    y = np.stack([NOISY, 3 * Y], 1)
+    ours = RBFRegressor("gaussian", epsilon=2.0, degree=-1, smoothing=0.1).fit(X, y)
+    peer = GaussianProcessRegressor(RBF(8**-0.5), alpha=0.1, optimizer=None).fit(X, y)
+    got, want = (each.predict(QUERIES, return_cov=True)[1] for each in (ours, peer))
+    std = ours.predict(QUERIES, return_std=True)[1]
+    assert_allclose(got, want * std[0] ** 2 / want[0, 0])
+    samples = ours.sample_y(QUERIES, 20_000)
+    assert samples.shape == peer.sample_y(QUERIES, 20_000).shape
+    assert_allclose(np.cov(samples[:, 1]), got[..., 1], atol=0.03 * got.max())
+    with pytest.raises(ValueError, match="ask for one of them"):
+        ours.predict(QUERIES, return_std=True, return_cov=True)
+
+
+def test_scale_and_centers_follow_the_names_of_the_columns():
+    table = pd.DataFrame(X, columns=["a", "b"])
+    named = RBFRegressor(scale=pd.Series({"b": 3.0, "a": 1.0}), centers=table[["b", "a"]][:9])
+    want = RBFRegressor(scale=[1, 3], centers=X[:9]).fit(X, Y).predict(X)
+    assert_allclose(named.fit(table, Y).predict(table), want)
+
+
+def test_beside_a_tpu_it_works_on_the_cpu_in_float64(monkeypatch):
+    want = RBFRegressor().fit(X, Y).predict(QUERIES, return_std=True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    got = pickle.loads(pickle.dumps(RBFRegressor().fit(X, Y))).predict(QUERIES, return_std=True)
+    assert_allclose(got, want, rtol=1e-9)

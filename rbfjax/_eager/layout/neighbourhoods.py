@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfjax._eager.layout.neighbours import search_tree, workers_for
+from rbfjax._solve.neighbourhoods import Members
 
 # By dimension: how many nearest points a neighbourhood has, and how many of them it may serve.
 SIZES = {1: (32, 16), 2: (64, 28), 3: (112, 30)}
@@ -26,16 +27,17 @@ INTO_GAPS = Reach((20, 12, 8), 0.5)
 
 
 class Neighbourhoods(NamedTuple):
-    members: np.ndarray  # (p, k): rows of the points, nearest first and then the far ones.
-    is_used: np.ndarray  # (p, k): false where a member comes a second time.
-    radii: np.ndarray  # (p,): of the near members, around the first.
+    members: Members  # (p, k): the nearest first, and then the far ones. None is used twice.
     homes: np.ndarray  # (n,): the neighbourhood that serves each point,
     slots: np.ndarray  # (n,): and its place among the members.
+
+    def at(self, homes: np.ndarray) -> Members:
+        return Members(*(part[homes] for part in self.members))
 
     def sample(self, count: int) -> np.ndarray:
         """The rows of the points that `count` of the neighbourhoods serve, the same each time."""
         return np.flatnonzero(
-            np.random.default_rng(0).permutation(len(self.radii))[self.homes] < count
+            np.random.default_rng(0).permutation(len(self.members.rim))[self.homes] < count
         )
 
 
@@ -63,7 +65,7 @@ def cover(points: np.ndarray, reach: Reach, least_size: int = 0) -> Neighbourhoo
     slots, homes = np.divmod(offers, count)
     near, radius = np.concatenate(members), np.concatenate(radii)
     both = np.hstack([near, *_far_members(points, near[:, 0], radius, reach)])
-    return Neighbourhoods(both, _is_first(both), radius, homes, slots)
+    return Neighbourhoods(Members(both, is_first(both), near[:, -1]), homes, slots)
 
 
 def _far_members(
@@ -86,9 +88,10 @@ def _far_members(
     return far
 
 
-def _is_first(rows: np.ndarray) -> np.ndarray:
+def is_first(rows: np.ndarray) -> np.ndarray:
+    """Whether each entry of (p, k) is the first of its value in its row."""
     width = rows.shape[1]
     values, places = np.divmod(np.sort(rows * width + np.arange(width)), width)
-    is_first = np.empty(rows.shape, bool)
-    np.put_along_axis(is_first, places, np.diff(values, prepend=-1) > 0, axis=1)
-    return is_first
+    firsts = np.empty(rows.shape, bool)
+    np.put_along_axis(firsts, places, np.diff(values, prepend=-1) > 0, axis=1)
+    return firsts

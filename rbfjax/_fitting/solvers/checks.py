@@ -1,7 +1,8 @@
 """Which of the dense and the local solver serves, and what both ask of their arguments."""
 
-from jax import Array
+import numpy as np
 
+from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.kernels.radial import KernelLike, find_kernel
 from rbfjax._eager.patches.local_plan import why_not_local
@@ -25,17 +26,24 @@ def takes_local(problem: Problem, method: str, copies: int, what: str, way_out: 
     return False
 
 
-def require_covariance(
-    kernel: KernelLike, degree: int, shape: tuple[int, int], smoothing: Array, *, noise: bool
-) -> None:
-    """Raise unless a standard deviation means something, for points of this shape."""
-    count, dimension = shape
+def require_covariance(kernel: KernelLike, degree: int, dimension: int) -> None:
     if isinstance(kernel, str) and not find_kernel(kernel).is_definite(degree, dimension):
         raise ValueError(
             f"kernel {kernel!r} is no covariance with degree {degree} in "
             f"{dimension} dimensions; use its default degree, or another kernel"
         )
+
+
+def require_freedom(count: int, dimension: int, degree: int) -> None:
+    if count <= count_terms(dimension, degree):
+        raise ValueError(
+            "the polynomial alone fits y, which leaves no variance to estimate; "
+            "add points, or lower degree"
+        )
+
+
+def added_noise(smoothing: EitherArray, noise: bool) -> EitherArray:
+    """What `noise=` adds to a variance of 1."""
     if noise and smoothing.ndim:
         raise ValueError("the noise at a new point is unknown; give one smoothing for all")
-    if count <= count_terms(dimension, degree):
-        raise ValueError("the polynomial alone fits y, which leaves no variance to estimate")
+    return smoothing if noise else np.zeros((), smoothing.dtype)

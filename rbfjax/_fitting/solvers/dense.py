@@ -1,5 +1,6 @@
 """A dense fit's factorisation, kept for new values and for the prediction's uncertainty."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -10,21 +11,24 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rbfjax._core.arrays.library import EitherArray, with_rank
-from rbfjax._core.arrays.points import Points, lies_far
+from rbfjax._core.arrays.columns import to_columns
+from rbfjax._core.arrays.library import EitherArray, matmul
+from rbfjax._core.arrays.points import Points, lies_far, metric_of, stretch
 from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.arrays.rows import filled, pad_rows
 from rbfjax._core.kernels.elementary import root
+from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.float64 import in_float64, inner_dtype
 from rbfjax._core.programs.split import join_tree, split_tree
+from rbfjax._core.systems.bordered import Way
 from rbfjax._eager.layout.spacing import dense_epsilon
 from rbfjax._eager.running.batches import at_any_count
 from rbfjax._eager.running.placing import on_device, on_host
 from rbfjax._eager.running.reporting import reported
 from rbfjax._eager.running.sizes import in_size_class, trimmed
 from rbfjax._fitting.precision import in_dtype
-from rbfjax._fitting.solvers.checks import require_covariance
+from rbfjax._fitting.solvers.checks import added_noise, require_covariance, require_freedom
 from rbfjax._fitting.solvers.rows import Rows
 from rbfjax._inputs.arrays import as_queries
 from rbfjax._inputs.labels import Columns
@@ -33,8 +37,9 @@ from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import nan_if_failed
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.dense import Factorization
+from rbfjax._solve.likelihood import Evidence, dense_evidence
 from rbfjax._solve.setting import Setting
-from rbfjax._solve.variance import covariance_factor, variance
+from rbfjax._solve.variance import variance
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +53,14 @@ class Solver:
     _is_far: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, epsilon: Any, smoothing: EitherArray, rows: Rows) -> Self:
+    def of(
+        cls,
+        problem: Problem,
+        epsilon: Any,
+        smoothing: EitherArray,
+        rows: Rows,
+        way: Way | None = None,
+    ) -> Self:
         def solve(problem: Problem, epsilon: EitherArray) -> Factorization:
             setting = in_size_class(problem, epsilon)[0]
             if problem.kept is not None:
@@ -56,7 +68,7 @@ class Solver:
                 setting = replace(
                     setting, precision=setting.precision + problem.inner(problem.y).sum()
                 )
-            return _factorize(setting, is_split=problem.dtype == FLOAT32)
+            return _factorize(setting, way=way, is_split=problem.dtype == FLOAT32)
 
         epsilon = dense_epsilon(problem) if epsilon is None else epsilon
         smoothing, rows = on_device((smoothing.astype(problem.dtype), rows.in_dtype(problem.dtype)))
@@ -86,30 +98,44 @@ class Solver:
             y: The values (n, *out). The factor is estimated from them, in their units.
             noise: Add the noise, to predict a new measurement and not the function under it.
         """
-        setting, values, dtype = self._factorization.setting, self._rows.values(y), self._dtype
-        dimension = setting.origin.shape[0]
-        require_covariance(
-            setting.kernel, setting.degree, (len(values), dimension), self._smoothing, noise=noise
-        )
+        setting, values = self._factorization.setting, self._rows.values(y)
+        require_covariance(setting.kernel, setting.degree, self._dimension)
+        require_freedom(len(values), self._dimension, setting.degree)
 
-        def deviations(solver: Solver, values: EitherArray, points: EitherArray) -> EitherArray:
-            model, factor = solver._fit(values)
+        def amplitude(solver: Solver, values: EitherArray) -> EitherArray:
+            model, energy, freedom = on_host(solver._fit(values))
             reported(model)
-            added = solver._smoothing if noise else np.zeros((), dtype)
-            shared = solver._factorization, factor, added, model.code
+            variance = Evidence(energy, 0, freedom).likeliest(math.prod(values.shape[1:]))
+            found = root(variance).reshape(values.shape[1:]).astype(solver._dtype)
+            return nan_if_failed(found, model.code)
+
+        return self._std(points, in_float64(amplitude, self, values), noise)
+
+    def _std(self, points: ArrayLike, amplitude: EitherArray, noise: bool) -> Array:
+        """For the square root (*out) of the variance."""
+        dtype = self._dtype
+
+        def deviations(shared: object, points: EitherArray) -> Array:
             queries = Points.split(points, inner_dtype(dtype))
             return at_any_count(partial(_deviation, dtype=dtype), shared, queries)
 
-        return in_float64(deviations, self, values, as_queries(points, dimension, self.columns))
+        shared = self._factorization, amplitude, added_noise(self._smoothing, noise)
+        return in_float64(deviations, shared, as_queries(points, self._dimension, self.columns))
+
+    @property
+    def _dimension(self) -> int:
+        return self._factorization.setting.origin.shape[-1]
 
     @property
     def _dtype(self) -> np.dtype:
         return np.dtype(jax.dtypes.canonicalize_dtype(self._smoothing.dtype))
 
-    def _fit(self, values: EitherArray) -> tuple[Dense, Array]:
-        size = self._factorization.system.matrix.shape[0]
-        values = in_precision(on_host(values), inner_dtype(self._dtype))
-        return _fit(self._factorization, pad_rows(values, size))
+    def _padded(self, rows: EitherArray) -> EitherArray:
+        rows = in_precision(on_host(rows), inner_dtype(self._dtype))
+        return pad_rows(rows, self._factorization.system.matrix.shape[0])
+
+    def _fit(self, values: EitherArray) -> tuple[Dense, Array, Array]:
+        return _fit(self._factorization, self._padded(values))
 
     def __getstate__(self) -> dict[str, Any]:
         """In NumPy arrays, since JAX rounds its own to float32 when x64 is off."""
@@ -126,9 +152,33 @@ class Solver:
         return f"Solver({self._factorization.setting.kernel}, {self._rows.count} points)"
 
 
-@tuned_jit("is_split")
-def _factorize(setting: Setting, is_split: bool) -> Factorization:
-    return _split(Factorization.of(setting)) if is_split else Factorization.of(setting)
+def opened(kept: Factorization) -> Factorization:
+    """A solver's factorisation, within `in_float64`.
+
+    Its matrices take their derivatives from the setting afresh. Theirs cancel too finely to be
+    added up in float32, as JAX would for a solver that is used twice.
+    """
+    whole = join_tree(kept)
+    setting, system = whole.setting, whole.system
+    centred = stretch(setting.points.minus(setting.origin), metric_of(setting.scale))
+    basis = setting.masked(matmul(monomials(centred, setting.degree), whole.change))
+    matrix, basis = _moving_as((system.matrix, system.basis), (setting.kernel_matrix(), basis))
+    return replace(whole, system=replace(system, matrix=matrix, basis=basis))
+
+
+@jax.custom_jvp
+def _moving_as(stored: tuple[Array, ...], fresh: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Of two ways to the same arrays, one gives the values, and so the other need not be run."""
+    return stored
+
+
+_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
+
+
+@tuned_jit("way", "is_split")
+def _factorize(setting: Setting, way: Way | None, is_split: bool) -> Factorization:
+    whole = replace(Factorization.of(jax.lax.stop_gradient(setting), way), setting=setting)
+    return _split(whole) if is_split else whole
 
 
 def _split(whole: Factorization) -> Factorization:
@@ -138,19 +188,19 @@ def _split(whole: Factorization) -> Factorization:
 
 
 @tuned_jit()
-def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array]:
-    """The model, and the covariance's factor."""
-    factorization = join_tree(factorization)
+def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array, Array]:
+    """The model, and the energy and freedom of its evidence."""
+    factorization = opened(factorization)
     values = filled(values, factorization.setting.kept)
     model = factorization.fit(values)
-    return model, covariance_factor(factorization, values, model)
+    evidence = dense_evidence(factorization, to_columns(values), to_columns(model.weights))
+    return model, evidence.energy, evidence.freedom
 
 
 @tuned_jit("dtype")
 def _deviation(
-    shared: tuple[Factorization, Array, Array, Array], queries: Points, dtype: np.dtype
+    shared: tuple[Factorization, Array, Array], queries: Points, dtype: np.dtype
 ) -> Array:
-    factorization, factor, noise, code = shared
-    deviation = root(variance(join_tree(factorization), queries) + noise)
-    scaled = jnp.expand_dims(deviation, range(-factor.ndim, 0))
-    return nan_if_failed(scaled * with_rank(root(factor), scaled.ndim), code).astype(dtype)
+    factorization, amplitude, noise = shared
+    deviation = root(variance(opened(factorization), queries) + noise).astype(dtype)
+    return jnp.expand_dims(deviation, range(-amplitude.ndim, 0)) * amplitude

@@ -53,5 +53,5 @@ def factorize(
     labels = None if (index := rows_of(x)) is None else RowLabels.of(index)
     rows, problem = Rows.of(given, count, columns_of(x), labels)
     if is_local and len(problem.x) > 1:
-        return LocalSolver(plan_local(problem, epsilon), given.smoothing, rows)
+        return LocalSolver.of(plan_local(problem, epsilon), given.smoothing, rows)
     return Solver.of(problem, epsilon, given.smoothing, rows)

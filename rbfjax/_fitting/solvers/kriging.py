@@ -1,51 +1,35 @@
-"""Leave-one-out residuals and variances from neighbourhoods, at a cost linear in n.
+"""Residuals, variances and the likelihood from neighbourhoods, at a cost linear in n."""
 
-Near points screen off far ones, so a small system gives nearly what the global one would. What can
-be seen is solved on the host in float64; the same formulas serve JAX for what is traced.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from rbfjax._core.arrays.library import EitherArray, constant, library_for, matmul
+from rbfjax._core.arrays.boxes import BoxTree
+from rbfjax._core.arrays.library import EitherArray, constant, library_for
 from rbfjax._core.arrays.points import Points, metric_of, stretch
-from rbfjax._core.kernels.pairs import offsets_between, squared_lengths
-from rbfjax._core.kernels.polynomial import count_terms, monomials
-from rbfjax._core.kernels.radial import find_kernel
+from rbfjax._core.arrays.precision import FLOAT64
+from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.programs.blocks import map_blocks, map_solves
-from rbfjax._core.programs.tracing import is_traced
-from rbfjax._core.systems.bordered import bordered
-from rbfjax._eager.layout.neighbourhoods import Neighbourhoods, Reach, cover
+from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._eager.host.neighbourhoods import for_a_program, solve_within, suits_host
+from rbfjax._eager.layout.conditioning import POINTS_IN_A_BLOCK, condition
+from rbfjax._eager.layout.neighbourhoods import INTO_GAPS, Neighbourhoods, Reach, cover
 from rbfjax._eager.layout.neighbours import search_tree, workers_for
-from rbfjax._eager.layout.spacing import is_scale_free
-from rbfjax._eager.running.batches import in_batches
 from rbfjax._inputs.problem import Problem
 from rbfjax._models.status import Status
-from rbfjax._solve.setting import tolerance
-from rbfjax._solve.variance import clip_variances
+from rbfjax._solve.likelihood import Evidence, log_volume
+from rbfjax._solve.neighbourhoods import Members, blend, conditional, left_out, variances_at
+from rbfjax._solve.setting import Setting, tolerance
 
-Result = TypeVar("Result")
-
-_SYSTEMS_IN_A_BATCH = 32
 _MOST_QUERIES_IN_A_SOLVE = 64
-# With this much smoothing, a member counts for nothing.
-_IGNORED = 1e20
-
-
-class _Systems(NamedTuple):
-    """Neighbourhoods, each in units that make its radius and its kernel about 1."""
-
-    offsets: EitherArray  # (..., k, d)
-    smoothing: EitherArray  # (..., k)
-    rate: EitherArray  # (...): epsilon².
-    unit: EitherArray  # (...): of the kernel, the smoothing and the variances.
+_QUERIES_AT_ONCE = 2**20
+# Further from the data, squared distances would overflow.
+_FARTHEST = 1e100
 
 
 class LeftOut(NamedTuple):
@@ -60,177 +44,145 @@ class Kriging:
 
     problem: Problem
     epsilon: EitherArray
-    origin: np.ndarray
-    points: np.ndarray  # Less the origin, and stretched.
     cover: Neighbourhoods
 
     @classmethod
     def of(cls, problem: Problem, epsilon: EitherArray, reach: Reach) -> Self:
-        origin = problem.x.mean(0, dtype=float)
-        points = np.asarray(stretch(problem.x - origin, metric_of(problem.scale)))
-        least = 4 * count_terms(points.shape[1], problem.degree)
-        return cls(problem, epsilon, origin, points, cover(points, reach, least))
+        least = 4 * count_terms(problem.x.shape[1], problem.degree)
+        return cls(problem, epsilon, cover(_stretched(problem, problem.x), reach, least))
 
     def left_out(self, columns: EitherArray, rows: np.ndarray | None = None) -> LeftOut:
         """What each point, or each of `rows`, is missed by when its neighbours predict it."""
-        rows = np.arange(len(self.points)) if rows is None else rows
+        rows = np.arange(len(columns)) if rows is None else rows
         needed, homes = np.unique(self.cover.homes[rows], return_inverse=True)
-        slots = self.cover.slots[rows]
-        served, has_constant = slots.max() + 1, self.problem.degree >= 0
-
-        def solve(
-            systems: _Systems, values: EitherArray
-        ) -> tuple[EitherArray, EitherArray, EitherArray]:
-            library, matrix = library_for(systems.offsets), self._matrix(systems)
-            values = values - values[..., :1, :] if has_constant else values
-            (*batch, size, width), rank = values.shape, matrix.shape[-1]
-            values = library.pad(values, [(0, 0)] * len(batch) + [(0, rank - size), (0, 0)])
-            units = library.broadcast_to(
-                np.eye(rank, served, dtype=values.dtype), (*batch, rank, served)
-            )
-            solution = library.linalg.solve(matrix, library.concatenate([values, units], -1))
-            weights = solution[..., :width]
-            misfits = abs(constant(matmul(matrix, weights) - values))[..., :served, :].max(-2)
-            variances = 1 / library.diagonal(solution[..., width:], axis1=-2, axis2=-1)
-            residuals = weights[..., :served, :] * variances[..., None]
-            # Without a point that alone settles a term, only the ridge holds the polynomial.
-            is_spare = (
-                abs(variances - systems.smoothing[..., :served]) * _ridge(systems)[..., None] < 1e-4
-            )
-            return (
-                library.where(is_spare[..., None], residuals, np.nan),
-                library.where(is_spare, variances * systems.unit[..., None], np.inf),
-                misfits,
-            )
-
-        residuals, variances, misfits = self._map(
-            solve, needed, columns[self.cover.members[needed]]
+        slots, members = self.cover.slots[rows], self.cover.at(needed)
+        residuals, variances, misfits = solve_within(
+            left_out,
+            self.problem,
+            self.epsilon,
+            members,
+            columns[members.rows],
+            int(slots.max()) + 1,
         )
-        library, smoothing = library_for(misfits), self.problem.smoothing
-        allowed = tolerance(constant(library.asarray(columns, misfits.dtype)), self.problem.degree)
-        is_sound = (misfits.max(0) <= allowed).all() & (smoothing >= 0).all() & (self.epsilon > 0)
-        code = library.where(is_sound, float(Status.OK), float(Status.INACCURATE))
-        return LeftOut(residuals[homes, slots], variances[homes, slots], code.astype(misfits.dtype))
+        code = _status(self.problem, self.epsilon, columns, misfits)
+        return LeftOut(residuals[homes, slots], variances[homes, slots], code)
 
-    def variances(self, queries: EitherArray) -> EitherArray:
-        """At queries (q, d), each from the neighbourhood of its nearest point."""
-        if is_traced(queries):
-            nearest, offsets = self._nearest_traced(queries)
-            homes, slots = (jnp.asarray(a)[nearest] for a in (self.cover.homes, self.cover.slots))
-            systems = self._systems(in_jax=True)
-            radii = jnp.asarray(self.cover.radii, offsets.dtype)[homes, None]
-            offsets = offsets / radii + systems.offsets[homes, slots]
-            return self._map(self._variances, homes, offsets[:, None])[:, 0]
-        # Further out, squared distances would overflow.
-        is_finite = (abs(queries - self.origin) < 1e100).all(1)
-        centred = np.where(is_finite[:, None], queries - self.origin, 0)
-        points = np.asarray(stretch(centred, metric_of(self.problem.scale)))
-        homes = self.cover.homes[self._tree.query(points, workers=workers_for(points))[1]]
-        offsets = (points - self.points[self.cover.members[homes, 0]]) / self.cover.radii[
-            homes, None
-        ]
-        needed, rows, places = _share_solves(homes)
-        variances = self._map(self._variances, needed, offsets[rows]).reshape(-1)[places]
-        return library_for(variances).where(is_finite, variances, np.nan)
 
-    @cached_property
-    def _tree(self) -> Any:
-        return search_tree(self.points)
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """A continuous blend of the variances in the neighbourhoods of the nearest few points."""
 
-    def _nearest_traced(self, queries: Array) -> tuple[Array, Array]:
-        """The nearest point to each query, by trying all, and the stretched offset from it."""
-        dtype = self.problem.inner_dtype
-        points = jax.tree.map(jnp.asarray, Points.split(self.problem.x, dtype))
-        split, metric = Points.split(queries, dtype), metric_of(self.problem.scale)
-        metric = None if metric is None else metric.astype(dtype)
+    kriging: Kriging
+    host_tree: Any
+    tree: BoxTree
 
-        def of_block(block: Points) -> Array:
-            return squared_lengths(offsets_between(block, points, metric)).argmin(1)
+    @classmethod
+    def of(cls, problem: Problem, epsilon: EitherArray) -> Self:
+        points = _stretched(problem, problem.x)
+        return cls(Kriging.of(problem, epsilon, INTO_GAPS), search_tree(points), BoxTree.of(points))
 
-        nearest = map_blocks(of_block, jax.lax.stop_gradient(split), len(self.points))
-        return nearest, stretch(split.minus(points.at(nearest)), metric)
+    def at(self, queries: EitherArray) -> EitherArray:
+        """At queries (q, d)."""
+        problem, epsilon, cover = self.kriging.problem, self.kriging.epsilon, self.kriging.cover
+        # No more than this many points of a lattice are equally near, and one more ends the blend.
+        count = min(max(4, 2 ** queries.shape[1]) + 1, len(problem.x))
+        if suits_host(problem, epsilon, queries):
+            blocks = np.array_split(queries, len(queries) // _QUERIES_AT_ONCE + 1)
+            return np.concatenate([self._on_host(block, count) for block in blocks])
+        dtype = problem.inner_dtype
+        layout = Points.split(problem.x[0], dtype), self.tree, cover.members, cover.homes
+        shared = for_a_program((Setting.of(problem, epsilon), *layout), dtype)
+        return _blended(*shared, Points.split(queries, dtype), count=count)
 
-    def _variances(self, systems: _Systems, queries: EitherArray) -> EitherArray:
-        library, kernel = library_for(queries), find_kernel(self.problem.kernel)
-        kernels = self._kernels(systems, queries)
-        terms = monomials(queries, self.problem.degree).mT
-        right = library.concatenate([kernels, terms], -2)
-        gain = (right * library.linalg.solve(self._matrix(systems), right)).sum(-2)
-        variances = library.asarray(kernel(library.zeros_like(gain))) - gain
-        return clip_variances(variances, abs(kernels).max(-2)) * systems.unit[..., None]
-
-    def _kernels(self, systems: _Systems, others: EitherArray) -> EitherArray:
-        """Between the members and other points (..., m, d): (..., k, m)."""
-        library = library_for(others)
-        width = library.sqrt(systems.rate)[..., None, None]
-        left, right = (
-            library.moveaxis(width * each, -1, 0).copy() for each in (systems.offsets, others)
+    def _on_host(self, queries: np.ndarray, count: int) -> np.ndarray:
+        problem, epsilon, cover = self.kriging.problem, self.kriging.epsilon, self.kriging.cover
+        is_finite = (abs(queries.astype(float) - problem.x[0]) < _FARTHEST).all(1)
+        queries = np.where(is_finite[:, None], queries, problem.x[0]).astype(float)
+        points = _stretched(problem, queries)
+        nearest = self.host_tree.query(points, count, workers=workers_for(points))[1]
+        shares = blend(Setting.of(problem, epsilon, FLOAT64), Points(queries), nearest)
+        homes = cover.homes[nearest[:, :-1]]
+        shares = _by_home(shares, homes)
+        asked, column = np.nonzero(shares)
+        needed, rows, places = _share_solves(homes[asked, column])
+        found = solve_within(
+            variances_at, problem, epsilon, cover.at(needed), Points(queries[asked[rows]])
         )
-        squares = squared_lengths(
-            [a[..., None] - b[..., None, :] for a, b in zip(left, right, strict=True)]
-        )
-        return library.asarray(find_kernel(self.problem.kernel)(squares))
-
-    def _matrix(self, systems: _Systems) -> EitherArray:
-        kernels = self._kernels(systems, systems.offsets)
-        terms = monomials(systems.offsets, self.problem.degree)
-        # This much changes no result, and keeps a flat kernel from being exactly singular.
-        jitter = float(np.finfo(kernels.dtype).eps) * abs(kernels[..., 0, :2]).max(
-            -1, keepdims=True
-        )
-        matrix = bordered(kernels, terms, 0 * terms[..., 0, :] - _ridge(systems)[..., None])
-        index = np.arange(kernels.shape[-1])
-        if library_for(matrix) is jnp:
-            return matrix.at[..., index, index].add(systems.smoothing + jitter)
-        matrix[..., index, index] += systems.smoothing + jitter
-        return matrix
-
-    def _systems(self, in_jax: bool) -> _Systems:
-        library, dtype = (jnp, self.problem.inner_dtype) if in_jax else (np, np.dtype(float))
-        offsets, radii, epsilon, smoothing = (
-            library.asarray(each, dtype)
-            for each in (self._offsets, self.cover.radii, self.epsilon, self.problem.smoothing)
-        )
-        rate, unit = (epsilon * radii) ** 2, library.ones_like(radii)
-        if is_scale_free(self.problem):
-            rate, unit = unit, (epsilon * radii) ** find_kernel(self.problem.kernel).power
-        smoothing = smoothing[self.cover.members] if smoothing.ndim else smoothing
-        smoothing = library.where(self.cover.is_used, smoothing / unit[:, None], _IGNORED)
-        return _Systems(offsets, smoothing, rate, unit)
-
-    @cached_property
-    def _offsets(self) -> np.ndarray:
-        members = self.points[self.cover.members]
-        return (members - members[:, :1]) / self.cover.radii[:, None, None]
-
-    def _map(
-        self,
-        solve: Callable[[_Systems, EitherArray], Result],
-        homes: EitherArray,
-        data: EitherArray,
-    ) -> Result:
-        """`solve` of these neighbourhoods, with a row of the data for each."""
-        kernel = find_kernel(self.problem.kernel)
-        in_jax = (
-            is_traced(homes, data, self.epsilon, self.problem.smoothing) or kernel.holds_tracers
-        )
-        systems = self._systems(in_jax)
-
-        def run(rows: tuple[EitherArray, EitherArray]) -> Result:
-            return solve(_Systems(*(each[rows[0]] for each in systems)), rows[1])
-
-        if in_jax:
-            rows = jnp.asarray(homes), jnp.asarray(data, self.problem.inner_dtype)
-            return map_blocks(partial(map_solves, run), rows, self.cover.members.shape[1] ** 2)
-        with jax.core.eval_context():
-            seen = homes, np.asarray(data, float)
-            return in_batches(lambda batch, _: run(batch), seen, _SYSTEMS_IN_A_BATCH)
+        variances = np.bincount(asked, shares[asked, column] * found.reshape(-1)[places])
+        return np.where(is_finite, variances, np.nan)
 
 
-def _ridge(systems: _Systems) -> EitherArray:
-    """One over the variance of a vague prior on the polynomial, for members on a line or plane."""
-    eps = float(np.finfo(systems.smoothing.dtype).eps)
-    return eps / (1 + constant(systems.smoothing).min(-1))
+def local_evidence(
+    problem: Problem,
+    epsilon: EitherArray,
+    columns: EitherArray,
+    counts: EitherArray,
+    scale: np.ndarray | None,
+) -> tuple[Evidence, EitherArray]:
+    """With a status. Point i stands for `counts[i]` rows, and `scale` is that to find neighbours."""
+    plain = replace(problem, scale=scale, smoothing=np.zeros(()))
+    basis = Setting.of(plain, np.ones(()), FLOAT64).polynomial_basis()[0]
+    basis = basis[:, basis.any(0)]
+    blocks, anchors = condition(_stretched(plain, plain.x), basis)
+    energies, determinants, misfits = solve_within(
+        conditional, problem, epsilon, blocks, columns[blocks.rows], POINTS_IN_A_BLOCK
+    )
+    # The anchors' own bordered matrix has the determinant of their polynomials, squared.
+    of_anchors = float(log_volume(basis[anchors], np.ones(len(anchors))))
+    total = determinants.sum() + of_anchors - log_volume(basis.astype(counts.dtype), counts)
+    evidence = Evidence(energies.sum(0), total, np.asarray(len(basis) - len(anchors), total.dtype))
+    return evidence, _status(problem, epsilon, columns, misfits)
+
+
+def _stretched(problem: Problem, points: np.ndarray) -> np.ndarray:
+    scale = None if problem.scale is None else problem.scale.astype(float)
+    return stretch(points.astype(float) - problem.x[0], metric_of(scale))
+
+
+def _status(
+    problem: Problem, epsilon: EitherArray, columns: EitherArray, misfits: EitherArray
+) -> EitherArray:
+    library = library_for(misfits)
+    allowed = tolerance(constant(library.asarray(columns, misfits.dtype)), problem.degree)
+    is_sound = (misfits.max(0) <= allowed).all() & (problem.smoothing >= 0).all() & (epsilon > 0)
+    if problem.scale is not None and problem.scale.ndim == 1:
+        is_sound &= (problem.scale > 0).all()
+    return library.where(is_sound, float(Status.OK), float(Status.INACCURATE)).astype(misfits.dtype)
+
+
+def _by_home(shares: EitherArray, homes: EitherArray) -> EitherArray:
+    """Each neighbourhood's shares (q, k) added up, in the first place where it comes."""
+    where, is_same = library_for(shares).where, homes[:, :, None] == homes[:, None]
+    is_first = is_same.argmax(2) == np.arange(homes.shape[1])[None]
+    return where(is_first, where(is_same, shares[:, None], 0).sum(2), 0)
+
+
+@tuned_jit("count", work="solves")
+def _blended(
+    setting: Setting,
+    origin: Points,
+    tree: BoxTree,
+    members: Members,
+    homes: Array,
+    queries: Points,
+    count: int,
+) -> Array:
+    def within(row: tuple[Array, Array, Points]) -> Array:
+        share, home, query = row
+        near = jax.tree.map(lambda part: part[home], members)
+        solve = partial(variances_at, setting, near, query.at(None))
+        return share * lax.cond(share > 0, solve, lambda: share[None])[0]
+
+    def of_block(block: Points) -> Array:
+        points = stretch(block.minus(origin), metric_of(setting.scale))
+        nearest = tree.nearest_to_each(points, count)
+        found = homes[nearest[:, :-1]]
+        shares = _by_home(blend(setting, block, nearest), found)
+        asked = jax.tree.map(lambda part: jnp.repeat(part, count - 1, 0), block)
+        solved = map_solves(jax.checkpoint(within), (shares.ravel(), found.ravel(), asked))
+        return jnp.where(jnp.isfinite(points).all(1), solved.reshape(shares.shape).sum(1), jnp.nan)
+
+    return map_blocks(of_block, queries, count * members.rows.shape[1] ** 2)
 
 
 def _share_solves(homes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

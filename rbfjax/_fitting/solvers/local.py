@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from rbfjax._eager.patches.local_plan import LocalPlan
 from rbfjax._eager.running.placing import on_device, on_host
 from rbfjax._eager.running.reporting import heeding, reported
 from rbfjax._fitting.patches import fit_plan
-from rbfjax._fitting.solvers.checks import require_covariance
-from rbfjax._fitting.solvers.kriging import Kriging
+from rbfjax._fitting.solvers.checks import added_noise, require_covariance, require_freedom
+from rbfjax._fitting.solvers.kriging import Kriging, Variances
 from rbfjax._fitting.solvers.rows import Rows
 from rbfjax._inputs.arrays import as_queries
 from rbfjax._inputs.labels import Columns
@@ -41,6 +41,19 @@ class LocalSolver:
     _plan: LocalPlan
     _smoothing: EitherArray  # As given, before any repeats were merged.
     _rows: Rows
+    _kriging: Kriging
+    _variances: Variances
+
+    @classmethod
+    def of(cls, plan: LocalPlan, smoothing: EitherArray, rows: Rows) -> Self:
+        if plan.groups is None:
+            variances = Variances.of(plan.given, plan.epsilon)
+            return cls(plan, smoothing, rows, variances.kriging, variances)
+        # Heavy smoothing reaches beyond a neighbourhood of points, but not beyond one of means.
+        variances = Variances.of(merge_groups(plan.given, plan.groups), plan.epsilon)
+        return cls(
+            plan, smoothing, rows, Kriging.of(plan.given, plan.epsilon, INTO_GAPS), variances
+        )
 
     @property
     def columns(self) -> Columns | None:
@@ -55,34 +68,35 @@ class LocalSolver:
         return with_columns(reported(model), self.columns)
 
     def std(self, points: ArrayLike, y: ArrayLike, *, noise: bool = False) -> Array:
-        """As `Solver.std`, from the neighbourhood of the data point nearest to each of `points`.
+        """As `Solver.std`, from the neighbourhoods of the data points nearest to each of `points`.
 
-        It is not continuous: it steps a little where one neighbourhood takes over from another.
-        The factor is the one that suits the leave-one-out residuals.
+        Those are blended, so it is continuous. The factor suits the leave-one-out residuals.
         """
         given, values = self._plan.given, self._rows.values(y)
-        dimension = given.x.shape[1]
-        require_covariance(
-            given.kernel, given.degree, (len(values), dimension), self._smoothing, noise=noise
-        )
-        queries = as_queries(points, dimension, self.columns)
-        shape = queries.shape[:-1] + values.shape[1:]
+        require_covariance(given.kernel, given.degree, given.x.shape[1])
+        require_freedom(len(values), given.x.shape[1], given.degree)
+        return self._std(points, in_float64(partial(self._amplitude, self._dtype), values), noise)
+
+    def _std(self, points: ArrayLike, amplitude: EitherArray, noise: bool) -> Array:
+        """For the square root (*out) of the variance."""
+        given, dtype, added = self._plan.given, self._dtype, added_noise(self._smoothing, noise)
+        queries = as_queries(points, given.x.shape[1], self.columns)
+        shape = queries.shape[:-1] + amplitude.shape
         if not math.prod(shape):
-            return jnp.zeros(shape, self._dtype)
-        dtype = self._dtype
+            return jnp.zeros(shape, dtype)
 
-        def deviations(queries: EitherArray, values: EitherArray) -> EitherArray:
-            variances = given.inner(self._for_variances.variances(queries.reshape(-1, dimension)))
-            variances = variances + given.inner(self._smoothing) if noise else variances
-            return (root(variances)[:, None] * self._factor_root(values)[None]).astype(dtype)
+        def deviations(queries: EitherArray, amplitude: EitherArray) -> EitherArray:
+            variances = given.inner(self._variances.at(queries.reshape(-1, given.x.shape[1])))
+            found = root(variances + given.inner(added)).astype(dtype)
+            return (found[:, None] * amplitude.reshape(1, -1).astype(dtype)).reshape(shape)
 
-        return on_device(in_float64(deviations, on_host(queries), values).reshape(shape))
+        return on_device(in_float64(deviations, *on_host((queries, amplitude))))
 
     @property
     def _dtype(self) -> np.dtype:
         return np.dtype(jax.dtypes.canonicalize_dtype(self._plan.given.dtype))
 
-    def _factor_root(self, values: Array) -> Array:
+    def _amplitude(self, dtype: np.dtype, values: EitherArray) -> EitherArray:
         """For each output, the RMS of residuals that are each divided by their own deviation."""
         rows = self._kriging.cover.sample(_NEIGHBOURHOODS_FOR_THE_FACTOR)
         residuals, variances, code = self._kriging.left_out(to_columns(values), rows)
@@ -92,24 +106,12 @@ class LocalSolver:
         means = (squares / library.where(is_spare, abs(variances)[:, None], 1)).mean(0)
         # The real and imaginary parts of an output add up.
         factor = means.reshape(-1, math.prod(values.shape[1:])).sum(0)
-        return self._plan.given.inner(heeding(code, root(factor)))
+        return heeding(code, root(factor)).reshape(values.shape[1:]).astype(dtype)
 
-    @cached_property
-    def _kriging(self) -> Kriging:
-        return Kriging.of(self._plan.given, self._plan.epsilon, INTO_GAPS)
-
-    @cached_property
-    def _for_variances(self) -> Kriging:
-        """Heavy smoothing reaches beyond a neighbourhood of points, but not beyond one of means."""
-        plan = self._plan
-        if plan.groups is None:
-            return self._kriging
-        return Kriging.of(merge_groups(plan.given, plan.groups), plan.epsilon, INTO_GAPS)
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Without what can be worked out again."""
         plan = replace(self._plan, reference=self._plan.reference and replace(self._plan.reference))
-        return vars(LocalSolver(plan, self._smoothing, self._rows))
+        return LocalSolver.of, (plan, self._smoothing, self._rows)
 
     def __repr__(self) -> str:
         return f"LocalSolver({self._plan.given.kernel}, {self._rows.count} points)"

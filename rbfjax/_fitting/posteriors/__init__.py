@@ -1,0 +1,1 @@
+"""What `posterior` returns: a solver, its values, and their likelihood."""
