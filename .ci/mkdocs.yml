@@ -19,7 +19,8 @@ nav:
       - Derivatives: derivatives.md
       - Choosing parameters: choosing.md
       - Training: training.md
-      - Data that grow: surrogates.md
+      - Error bars: error-bars.md
+      - Surrogates: surrogates.md
       - Large data: large-data.md
       - Many dimensions: many-dimensions.md
       - Awkward data: awkward-data.md

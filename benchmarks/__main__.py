@@ -21,6 +21,7 @@ TOPICS = (
     "choosing",
     "surveys",
     "validation",
+    "posterior",
     "training",
     "equations",
     "grids",
@@ -35,6 +36,7 @@ PACKAGES = (
     "ferreus_rbf",
     "scikit-learn",
     "imagecodecs",
+    "tinygp",
     "treverhines-rbf",
 )
 

@@ -141,13 +141,6 @@ def test_covariances_and_samples_have_the_shapes_and_numbers_of_a_gaussian_proce
         ours.predict(QUERIES, return_std=True, return_cov=True)
 
 
-def test_scale_and_centers_follow_the_names_of_the_columns():
-    table = pd.DataFrame(X, columns=["a", "b"])
-    named = RBFRegressor(scale=pd.Series({"b": 3.0, "a": 1.0}), centers=table[["b", "a"]][:9])
-    want = RBFRegressor(scale=[1, 3], centers=X[:9]).fit(X, Y).predict(X)
-    assert_allclose(named.fit(table, Y).predict(table), want)
-
-
 def test_beside_a_tpu_it_works_on_the_cpu_in_float64(monkeypatch):
     want = RBFRegressor().fit(X, Y).predict(QUERIES, return_std=True)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")

@@ -37,7 +37,7 @@ from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import nan_if_failed
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.dense import Factorization
-from rbfjax._solve.likelihood import Evidence, dense_evidence
+from rbfjax._solve.likelihood import dense_evidence
 from rbfjax._solve.setting import Setting
 from rbfjax._solve.variance import variance
 
@@ -102,12 +102,12 @@ class Solver:
         require_covariance(setting.kernel, setting.degree, self._dimension)
         require_freedom(len(values), self._dimension, setting.degree)
 
+        dtype = self._dtype
+
         def amplitude(solver: Solver, values: EitherArray) -> EitherArray:
-            model, energy, freedom = on_host(solver._fit(values))
+            model, found = solver._fit(values)
             reported(model)
-            variance = Evidence(energy, 0, freedom).likeliest(math.prod(values.shape[1:]))
-            found = root(variance).reshape(values.shape[1:]).astype(solver._dtype)
-            return nan_if_failed(found, model.code)
+            return on_host(found).astype(dtype)
 
         return self._std(points, in_float64(amplitude, self, values), noise)
 
@@ -134,7 +134,7 @@ class Solver:
         rows = in_precision(on_host(rows), inner_dtype(self._dtype))
         return pad_rows(rows, self._factorization.system.matrix.shape[0])
 
-    def _fit(self, values: EitherArray) -> tuple[Dense, Array, Array]:
+    def _fit(self, values: EitherArray) -> tuple[Dense, Array]:
         return _fit(self._factorization, self._padded(values))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -188,13 +188,14 @@ def _split(whole: Factorization) -> Factorization:
 
 
 @tuned_jit()
-def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array, Array]:
-    """The model, and the energy and freedom of its evidence."""
+def _fit(factorization: Factorization, values: Array) -> tuple[Dense, Array]:
+    """The model, and the square root (*out) of the likeliest variance."""
     factorization = opened(factorization)
     values = filled(values, factorization.setting.kept)
     model = factorization.fit(values)
     evidence = dense_evidence(factorization, to_columns(values), to_columns(model.weights))
-    return model, evidence.energy, evidence.freedom
+    amplitude = root(evidence.likeliest(math.prod(values.shape[1:])))
+    return model, nan_if_failed(amplitude.reshape(values.shape[1:]), model.code)
 
 
 @tuned_jit("dtype")
@@ -202,5 +203,5 @@ def _deviation(
     shared: tuple[Factorization, Array, Array], queries: Points, dtype: np.dtype
 ) -> Array:
     factorization, amplitude, noise = shared
-    deviation = root(variance(opened(factorization), queries) + noise).astype(dtype)
-    return jnp.expand_dims(deviation, range(-amplitude.ndim, 0)) * amplitude
+    deviation = root(variance(opened(factorization), queries) + noise)
+    return (jnp.expand_dims(deviation, range(-amplitude.ndim, 0)) * amplitude).astype(dtype)
