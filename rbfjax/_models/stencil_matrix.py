@@ -110,7 +110,7 @@ def _apply(stencils: Stencils, values: Split) -> Array:
 
     precision = np.finfo(np.result_type(stencils.dtype, values.high.dtype)).dtype
     operands = stencils._weights, stencils.indices, values
-    if stencils.digits is None:
+    if stencils.digits is None or stencils.digits.cancels is None:
         return plain(*operands)
     wide = partial(in_float64, widened)
     return lax.cond(stencils.digits.cancels > 0, wide, plain, *operands)

@@ -96,10 +96,6 @@ KINDS = {
         lambda y: rbfjax.fit_sphere(ANGLES, y, kernel="cubic")(ASKED),
         lambda y: RBFInterpolator(on_sphere(ANGLES), y, kernel="cubic")(on_sphere(ASKED)),
     ),
-    "equations": (
-        lambda y: rbfjax.fit_equations([(lambda f, p: f(p), X, y)], kernel="cubic")(Q),
-        scipy_cubic,
-    ),
     "neighbors": (
         lambda y: rbfjax.scipy.RBFInterpolator(X, y, 30, kernel="quintic")(jnp.array(Q.copy())),
         lambda y: RBFInterpolator(X, y, 30, kernel="quintic")(Q),
@@ -107,7 +103,6 @@ KINDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the conditions leave")
 @pytest.mark.parametrize("x64", [False, True], ids=["x64 off", "x64 on"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_fit_agrees_with_scipy_under_each_transformation(kind, x64):

@@ -103,10 +103,9 @@ def fit_equations(
     )
     solve = partial(_solve, operators, kernel, degree, dtype)
     model, doubts = in_float64(solve, data, epsilon, scale)
-    model = reported(with_columns(on_device(model), columns))
     if doubts:
         warn("; and ".join(doubts))
-    return model
+    return reported(with_columns(on_device(model), columns))
 
 
 def _solve(

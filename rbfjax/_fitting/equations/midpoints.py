@@ -46,5 +46,5 @@ def find_midpoints(conditions: list[Rows]) -> tuple[int, Midpoints] | None:
         return None
     first, second = (np.resize(end[is_good], _PAIRS) for end in (first, second))
     whole = Functionals(Points(points[:, None]), tensors), values
-    means = jax.tree.map(lambda part: (part[first] + part[second]) / 2, whole)
-    return number, Midpoints(*means, (values[first] - values[second]) / 2)
+    functionals, means = jax.tree.map(lambda part: (part[first] + part[second]) / 2, whole)
+    return number, Midpoints(functionals, means, (values[first] - values[second]) / 2)
