@@ -132,8 +132,9 @@ def run() -> str:
             tables += [f"In {precision}:", *queries_and_fits()]
     notes = [in_new_process("benchmarks.grids", call) for call in ("large()", "with_voids()")]
     method = (
-        f"Time for each of {QUERIES:,} random queries on a 1201 x 1201 tile of random heights, under "
-        '`jit`. The peer is interpax\'s `Interpolator2D(method="cubic2")`. The last column is a '
+        f"Time for each of {QUERIES:,} random queries on a 1201 x 1201 tile of random heights, "
+        "under `jit`. The peer is "
+        'interpax\'s `Interpolator2D(method="cubic2")`. The last column is a '
         "whole call of `jit(grad(...))` at one point. SciPy is timed on a tenth of the queries. "
         "On a high level, the derivatives of a float32 grid are summed in float64."
     )
