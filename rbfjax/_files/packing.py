@@ -13,12 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from rbfjax._core.arrays.points import Points
+from rbfjax._core.programs.split import Split
 from rbfjax._core.programs.tracing import is_traced
 from rbfjax._models.local.model import Local
 
 _LEAST_BYTES_TO_DEFLATE = 1024
 # No deflate stream expands by more than this.
 _MOST_EXPANSION = 1032
+# Where a local model's digits hold those of its centres, and how far both parts may be off.
+_CENTERS, _SPLIT_ROUNDING = 1, 2.0**-46
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +62,64 @@ class SharedCenters:
     firsts: Any  # (p,): the lowest column of `places` that each patch uses,
     steps: Any  # (p, k): and how far past it each centre's is.
     flips: Any  # (p, d, k): the bits in which a centre differs from that difference; seldom any.
+    # The same for a float32 model's low digits of them. The places are then float64.
+    low_flips: Any = None
 
     @classmethod
-    def of(cls, centers: np.ndarray, anchors: np.ndarray) -> "SharedCenters":
-        every = (centers + anchors[..., None]).swapaxes(0, 1).reshape(anchors.shape[1], -1)
+    def of(cls, centers: Split, anchors: Points) -> "SharedCenters":
+        is_split = centers.low is not None
+        offsets = centers.high.astype(float) + centers.residue if is_split else centers.high
+        every = offsets + (anchors.joined() if is_split else anchors.rounded)[..., None]
+        every = every.swapaxes(0, 1).reshape(offsets.shape[1], -1)
         # Along a slanting line, equal places meet and those of one patch stay close.
         order = np.argsort(np.einsum("d,dn->n", np.e ** -np.arange(len(every)), every))
         every = every.take(order, axis=1)
-        is_new = np.append(True, (every[:, 1:] != every[:, :-1]).any(0))
+        blur = _SPLIT_ROUNDING * abs(offsets).max() if is_split else 0
+        is_new = np.append(True, ~(abs(np.diff(every)) <= blur).all(0))
         columns = np.empty(centers.shape[::2], np.uint32)
         columns.reshape(-1)[order] = np.cumsum(is_new) - 1
         firsts = columns.min(1)
         shared = cls(every[:, is_new], firsts, columns - firsts[:, None], None)
-        return replace(shared, flips=_bits(centers) ^ shared._difference(anchors))
+        high, low = _flipped(shared._difference(anchors, is_split), centers)
+        return replace(shared, flips=high, low_flips=low)
 
-    def centers(self, anchors: np.ndarray) -> np.ndarray:
+    def centers(self, anchors: Points) -> Split:
         count, dimension, size = self.flips.shape
-        shapes = anchors.shape, self.firsts.shape, self.steps.shape, len(self.places)
+        shapes = anchors.rounded.shape, self.firsts.shape, self.steps.shape, len(self.places)
         if shapes != ((count, dimension), (count,), (count, size), dimension):
             raise ValueError("the patches' arrays differ in shape")
-        return (self._difference(anchors) ^ self.flips).view(anchors.dtype)
+        difference = self._difference(anchors, self.low_flips is not None)
+        bits = _flipped(difference, Split(self.flips, self.low_flips))
+        return jax.tree.map(lambda part: part.view(anchors.rounded.dtype), bits)
 
-    def _difference(self, anchors: np.ndarray) -> np.ndarray:
-        places = self.places.take(self.firsts[:, None] + self.steps, axis=1)
-        return _bits(places.swapaxes(0, 1) - anchors[..., None])
+    def _difference(self, anchors: Points, is_split: bool) -> Split:
+        places = self.places.take(self.firsts[:, None] + self.steps, axis=1).swapaxes(0, 1)
+        if is_split:
+            return Split.of(places - anchors.joined()[..., None])
+        return Split(places - anchors.rounded[..., None], None)
+
+
+def _flipped(first: Split, second: Split) -> Split:
+    return jax.tree.map(lambda one, other: _bits(one) ^ _bits(other), first, second)
+
+
+def _anchors_of(local: Local) -> Points:
+    return jax.tree.map(np.asarray, Points(local.patches.anchors, local.patches.anchor_residues))
+
+
+def _centers_of(local: Local) -> Split:
+    """With their low digits, if the model has those as a fit leaves them."""
+    centers = Split(local.patches.centers, local.digits and local.digits.low[_CENTERS])
+    is_split = centers.is_paired and centers.low.shape == centers.shape
+    is_split = is_split and centers.high.dtype == np.float32
+    return jax.tree.map(np.asarray, centers if is_split else Split(centers.high, None))
+
+
+def _with_centers(local: Local, centers: Any, low: Any, *, is_split: bool) -> Local:
+    digits = local.digits
+    if is_split and digits is not None:
+        digits = replace(digits, low=(*digits.low[:_CENTERS], low, *digits.low[_CENTERS + 1 :]))
+    return replace(local, patches=replace(local.patches, centers=centers), digits=digits)
 
 
 def _bits(array: np.ndarray) -> np.ndarray:
@@ -100,12 +138,9 @@ def packed(model: Any) -> Any:
     def pack(local: Local) -> Local:
         if is_traced(local) or local.origin.ndim != 1:
             return local  # Which is refused later, with the reason.
-        centers: Any = SharedCenters.of(
-            *map(np.asarray, (local.patches.centers, local.patches.anchors))
-        )
-        return jax.tree.map(
-            deflate, replace(local, patches=replace(local.patches, centers=centers))
-        )
+        shared = SharedCenters.of(_centers_of(local), _anchors_of(local))
+        is_split = shared.low_flips is not None
+        return jax.tree.map(deflate, _with_centers(local, shared, None, is_split=is_split))
 
     return _for_each_local(pack, model)
 
@@ -120,13 +155,11 @@ def unpacked(model: Any) -> Any:
 
     def unpack(local: Local) -> Local:
         local = jax.tree.map(inflate, local)
-        patches = local.patches
-        shared: Any = patches.centers
+        shared: Any = local.patches.centers
         if not isinstance(shared, SharedCenters):
             return local
-        return replace(
-            local, patches=replace(patches, centers=shared.centers(np.asarray(patches.anchors)))
-        )
+        high, low = shared.centers(_anchors_of(local))
+        return _with_centers(local, high, low, is_split=low is not None)
 
     return _for_each_local(unpack, model)
 

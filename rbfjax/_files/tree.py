@@ -31,7 +31,7 @@ KINDS = {
     "spherical": "rbfjax._models.spherical:Spherical",
     "spline": "rbfjax._models.grids.spline:Spline",
 }
-_ADDED_FIELDS = ("columns", "digits", "period_residue")
+_ADDED_FIELDS = ("columns", "digits", "low_flips", "period_residue")
 _DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
     *("float32", "float64", "complex64", "complex128"),

@@ -198,3 +198,15 @@ def test_a_forged_header_gives_an_error_or_a_model_that_can_be_called(path, name
         else:
             assert model(points).shape == values.shape
     assert 50 < refused < 100
+
+
+@pytest.mark.parametrize("offset", [0.0, 6e6])
+def test_a_float32_local_model_is_saved_exactly_and_no_larger_than_float64(offset, tmp_path):
+    random, sizes = np.random.default_rng(0), []
+    x, y = offset + 1000 * random.random((2500, 2)), random.normal(size=2500)
+    for has_x64 in (True, False):
+        with jax.enable_x64(has_x64):
+            rbfjax.save(model := rbfjax.fit(x, y), path := tmp_path / "model.rbf")
+            jax.tree.map(np.testing.assert_array_equal, rbfjax.load(path), model)
+        sizes.append(path.stat().st_size)
+    assert sizes[1] < 1.15 * sizes[0]

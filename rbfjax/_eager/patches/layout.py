@@ -87,6 +87,8 @@ def lay_out(
     for depth, (level, rows) in enumerate(zip(levels, rows_of(levels), strict=True)):
         keys[rows, 0], keys[rows, 1:] = depth + 1, level.nodes
         anchors[rows] = frame.places(level.positions)
+        if given.dtype != dtype:  # So that the float32 model holds them exactly.
+            anchors[rows] = Points.split(anchors[rows], given.dtype).joined()
         standalone[rows] = level.standalone
         _place_centers(centers[rows], level, points, placed(anchors[rows]), frame)
     slots, seed = build_table(keys[:count], capacity)
