@@ -82,6 +82,8 @@ def test_series_are_accurate_to_rounding():
     rng = np.random.default_rng(0)
     positive = np.concatenate([10 ** rng.uniform(-300, 300, 9000), rng.uniform(0.5, 2, 9000)])
     assert_allclose(jax.jit(elementary.log_root)(positive), np.log(positive) / 2, rtol=1e-15)
+    short = positive[abs(np.log10(positive)) < 37].astype(np.float32)
+    assert_allclose(jax.jit(elementary.log_root)(short), np.log(short, dtype=float) / 2, rtol=5e-7)
     negative = -np.concatenate(
         [rng.uniform(0, 700, 9000), rng.random(9000), [0, 800, 1e300, np.inf]]
     )

@@ -17,14 +17,17 @@ Elementwise = Callable[[EitherArray], EitherArray]
 
 _NUMPY = (np.ndarray, np.generic)
 _TINY = {size: np.array(np.finfo(f"f{size}").tiny) for size in (2, 4, 8)}
-_MANTISSA_BITS = 52
-_EXPONENT_BIAS = 1023
-_SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
-# For m within √2 of 1, ln √m / (m² - 1) is a ratio of products of (m - 1)² + c m, to 1.3e-16.
+# For m within √2 of 1, ln √m / (m² - 1) is a ratio of products of (m - 1)² + c m: here its scale,
+# and each c above and below. That holds to 1.3e-16 for 8 bytes, and to 3e-9 for 4.
 # Factors make a shorter chain of steps than Horner's rule, so the processor overlaps more pairs.
-_LOG_SCALE = 2.4569366104114136
-_LOG_ABOVE = (17.66809768711683, 5.423139116891578)
-_LOG_BELOW = (31.023303496750184, 7.150596462020693, 4.244867796283011)
+_LOG_RATIOS = {
+    4: (25 / 12, (42 / 5,), (10 + math.sqrt(30), 10 - math.sqrt(30))),
+    8: (
+        2.4569366104114136,
+        (17.66809768711683, 5.423139116891578),
+        (31.023303496750184, 7.150596462020693, 4.244867796283011),
+    ),
+}
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
@@ -36,37 +39,43 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def _layout(size: int) -> tuple[int, int]:
+    """The mantissa's bits and the exponent's bias in a float of so many bytes."""
+    limits = np.finfo(f"f{size}")
+    return limits.nmant, limits.maxexp - 1
+
+
 def _power_of_two(exponent: Array) -> Array:
-    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+    mantissa, bias = _layout(size := exponent.dtype.itemsize)
+    return lax.bitcast_convert_type((exponent + bias) << mantissa, np.dtype(f"f{size}"))
 
 
 def _series_log_root(x: Array) -> Array:
     """Dividing last keeps it all in one loop, and AVX2 has no signed shift or cast in 64 bits."""
-    bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE_BITS - _SQRT_HALF_BITS)
-    biased = lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
-    m = x * _power_of_two(_EXPONENT_BIAS - biased)
-    # The last bits of 2^52 count whole numbers.
-    counted = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64)
-    exponent = counted - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
-    f = m - 1
-    above, below = (
-        reduce(operator.mul, [c * m + f * f for c in roots]) for roots in (_LOG_ABOVE, _LOG_BELOW)
-    )
-    return exponent * (math.log(2) / 2) + _LOG_SCALE * (f * m + f) * above / below
+    (mantissa, bias), whole = _layout(x.dtype.itemsize), np.dtype(f"i{x.dtype.itemsize}")
+    one, root_half, counter = np.array([1, 0.5**0.5, 2**mantissa], x.dtype).view(whole).tolist()
+    bits = lax.bitcast_convert_type(x, whole) + (one - root_half)
+    biased = lax.shift_right_logical(bits, whole.type(mantissa))
+    m = x * _power_of_two(bias - biased)
+    # The last bits of 2^mantissa count whole numbers.
+    exponent = lax.bitcast_convert_type(biased | counter, x.dtype) - (2.0**mantissa + bias)
+    f, (scale, *sides) = m - 1, _LOG_RATIOS[x.dtype.itemsize]
+    above, below = (reduce(operator.mul, [c * m + f * f for c in roots]) for roots in sides)
+    return exponent * (math.log(2) / 2) + scale * (f * m + f) * above / below
 
 
 def _series_exp(x: Array) -> Array:
     # The exponent field of this lower bound is zero, so the result underflows to exactly 0.
-    x = jnp.maximum(x, -_EXPONENT_BIAS * math.log(2))
+    x = jnp.maximum(x, -_layout(8)[1] * math.log(2))
     exponent = jnp.floor(x * (1 / math.log(2)) + 0.5)
     remainder = x - exponent * _LN2_HIGH - exponent * _LN2_LOW
     series = _horner([1 / math.factorial(k) for k in range(13)], remainder)
     return series * _power_of_two(exponent.astype(jnp.int32).astype(jnp.int64))
 
 
-def _fastest(series: Elementwise, builtin: Elementwise, x: Array) -> Array:
-    """On a CPU in float64 the series vectorises far better; its bit tricks do not port to TPUs."""
-    if x.dtype != jnp.float64:
+def _fastest(series: Elementwise, builtin: Elementwise, x: Array, least_bytes: int = 8) -> Array:
+    """On a CPU the series vectorises far better; its bit tricks do not port to TPUs."""
+    if x.dtype.itemsize < least_bytes:
         return builtin(x)
     return by_platform(x, cpu=series, other=builtin)
 
@@ -83,7 +92,7 @@ def _log_root(x: Array) -> Array:
     tiny = _TINY[x.dtype.itemsize]
     if isinstance(x, _NUMPY):
         return 0.5 * np.log(x + tiny)
-    return _fastest(_series_log_root, lambda x: 0.5 * jnp.log(jnp.maximum(x, float(tiny))), x)
+    return _fastest(_series_log_root, lambda x: 0.5 * jnp.log(jnp.maximum(x, float(tiny))), x, 4)
 
 
 def _exp(x: Array) -> Array:
