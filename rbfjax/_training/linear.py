@@ -13,18 +13,16 @@ from jax.scipy.linalg import solve_triangular
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import matmul
 from rbfjax._core.arrays.points import Points
-from rbfjax._core.kernels.near import Bumps, can_skip
+from rbfjax._core.kernels.near import can_skip
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.tracing import is_transforming
-from rbfjax._eager.host.sparse import Rows, is_sparse, solve_sparse
-from rbfjax._models.sums.dense import Dense
+from rbfjax._eager.host.sparse import Rows, bumps_on_host, is_sparse, solve_sparse
 from rbfjax._solve.least_squares import reduce_rows
 from rbfjax._training.frame import (
     Frame,
     Parameters,
     basis_functions,
-    bumps_of,
     model_of,
     tail_values,
 )
@@ -167,9 +165,3 @@ def _rest_of_system(frame: Frame, parameters: Parameters, samples: Samples) -> t
 
 def _depth(frame: Frame) -> float:
     return -float(np.log(np.finfo(frame.unit.dtype).eps))
-
-
-def bumps_on_host(model: Dense) -> Bumps:
-    model = jax.tree.map(lambda leaf: np.asarray(np.real(leaf), float), model)
-    bumps = bumps_of(model)
-    return bumps._replace(centers=Points(bumps.centers.joined()))

@@ -10,7 +10,7 @@ from jax import Array
 from rbfjax._core.kernels.near import can_skip
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.compile import tuned_jit
-from rbfjax._eager.host.sparse import is_sparse
+from rbfjax._eager.host.sparse import bumps_on_host, is_sparse
 from rbfjax._host.progress import is_watched, progress_bar
 from rbfjax._models.sums.dense import Dense
 from rbfjax._training.annealing import Annealing
@@ -19,7 +19,6 @@ from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.gauss_newton import GaussNewton, count_moves
 from rbfjax._training.linear import (
     Solver,
-    bumps_on_host,
     choose_solver,
     count_unknowns,
 )

@@ -81,7 +81,7 @@ def _exactly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Ar
     centers = Points(model.centers, model.residue)
     if model.epsilon.ndim == 3 or model.digits is not None:
         return _by_autodiff(frame, parameters, samples)
-    if not may_repay(find_kernel(model.kernel), samples.points, centers):
+    if not may_repay(find_kernel(model.kernel), samples.size, centers):
         return _in_closed_form(frame, parameters, samples)
     is_sparse = near_share(samples.points, centers, rough_extents(model)) <= MOST_NEAR_SHARE / 2
     return lax.cond(is_sparse, _by_autodiff, _in_closed_form, frame, parameters, samples)

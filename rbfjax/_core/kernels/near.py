@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,15 @@ from rbfjax._core.kernels.hilbert import hilbert_order
 from rbfjax._core.kernels.overlaps import Boxes, sum_overlaps
 from rbfjax._core.kernels.pairs import assemble
 from rbfjax._core.kernels.radial import Kernel
+from rbfjax._core.programs.platform import by_platform
 
 MOST_DIMENSIONS = 3
 # Of all pairs. Where more are near, finding them costs more than it saves.
 MOST_NEAR_SHARE = 0.1
 # With fewer, the whole sum is over long before the search for near ones has compiled.
 _LEAST_CENTRES, _LEAST_PAIRS = 2048, 2**24
+# Each turn of the search's loops waits for the host, while a GPU could sum millions of pairs.
+_LEAST_PAIRS_ON_AN_ACCELERATOR = 2**33
 _QUERIES_IN_A_TILE = 32
 _SURVEYED = 128
 # In powers of e: how much more slowly than a kernel each of its derivatives may decay.
@@ -72,11 +75,15 @@ def can_skip(kernel: Kernel, dimension: int) -> bool:
     return kernel.horizon is not None and dimension <= MOST_DIMENSIONS
 
 
-def may_repay(kernel: Kernel, queries: Points, centers: Points) -> bool:
-    """Whether a sum of this size is quicker for skipping far centres, should they be narrow."""
+def may_repay(kernel: Kernel, queries: Any, centers: Points) -> bool:
+    """Whether a sum of this size is quicker for skipping far centres, should they be narrow.
+
+    `queries` is their number, which an exported program may leave open.
+    """
     count, dimension = centers.rounded.shape
-    size = queries.rounded.shape[0]
-    is_large = isinstance(size, int) and count >= _LEAST_CENTRES and size * count >= _LEAST_PAIRS
+    is_large = (
+        isinstance(queries, int) and count >= _LEAST_CENTRES and queries * count >= _LEAST_PAIRS
+    )
     return is_large and can_skip(kernel, dimension)
 
 
@@ -97,9 +104,15 @@ def near_or_whole(
     order: int,
 ) -> Jet:
     """What `whole` gives, to rounding: from near centres alone if those are few."""
-    extents = _exact_extents(kernel, bumps, weights, order)
-    near = partial(near_sums, kernel, queries, bumps, weights, extents, order)
-    return lax.cond(near_share(queries, bumps.centers, extents) <= MOST_NEAR_SHARE, near, whole)
+
+    def either() -> Jet:
+        extents = _exact_extents(kernel, bumps, weights, order)
+        near = partial(near_sums, kernel, queries, bumps, weights, extents, order)
+        return lax.cond(near_share(queries, bumps.centers, extents) <= MOST_NEAR_SHARE, near, whole)
+
+    if len(queries.rounded) * len(weights) >= _LEAST_PAIRS_ON_AN_ACCELERATOR:
+        return either()
+    return by_platform(cpu=either, other=whole)
 
 
 def _exact_extents(kernel: Kernel, bumps: Bumps, weights: Array, order: int) -> Array:

@@ -102,17 +102,32 @@ class _Lists(NamedTuple):
     def of(cls, mask: Array) -> "_Lists":
         bits = mask.reshape(len(mask), -1, _WORD).astype(jnp.uint32)
         words = (bits << np.arange(_WORD, dtype=np.uint32)[None, None]).sum(2, dtype=jnp.uint32)
-        return cls(words, jnp.cumsum(lax.population_count(words), axis=1, dtype=jnp.int32))
+        return cls(words, _running_sums(lax.population_count(words).astype(jnp.int32)))
 
     def places(self, rows: Array, ranks: Array) -> Array:
         """For each of these rows (r,), where its set entries of these ranks (r, k) are."""
         words, ends = _take(self.words, rows), _take(self.ends, rows)
         found = jnp.minimum(jax.vmap(_count_up_to)(ends, ranks), words.shape[1] - 1)
-        word, end = jax.vmap(_take)(words, found), jax.vmap(_take)(ends, found)
+        word, end = _entries(words, found), _entries(ends, found)
         later, bit = (end - ranks).astype(jnp.uint32), jnp.zeros_like(word)
         for step in np.array([16, 8, 4, 2, 1], np.uint32):
             bit += step * (lax.population_count(word >> (bit + step)) >= later).astype(bit.dtype)
         return _WORD * found + bit.astype(jnp.int32)
+
+
+def _running_sums(counts: Array) -> Array:
+    """Along rows. Short ones take one loop, where `cumsum` compiles five."""
+    if (width := counts.shape[1]) > _MOST_TO_COMPARE:
+        return jnp.cumsum(counts, axis=1, dtype=counts.dtype)
+    return (counts[:, None] * np.tri(width, dtype=counts.dtype)[None]).sum(2, dtype=counts.dtype)
+
+
+def _entries(rows: Array, places: Array) -> Array:
+    """Of each row. A gather would keep the loop that it is fused into from vectorising."""
+    if (width := rows.shape[1]) > _MOST_TO_COMPARE:
+        return jax.vmap(_take)(rows, places)
+    is_wanted = places[..., None] == np.arange(width, dtype=places.dtype)[None, None]
+    return jnp.where(is_wanted, rows[:, None], 0).sum(2, dtype=rows.dtype)
 
 
 def _count_up_to(ascending: Array, values: Array) -> Array:
@@ -152,7 +167,7 @@ def _over_overlaps(
             totals = jnp.where(numbers < tile_count, lists.ends[:, -1], 0)
             # A tile has as many tasks as it needs, so that a crowded one holds up no other.
             needs = -(-totals // sizes.slots)
-            ends = jnp.cumsum(needs, dtype=jnp.int32)
+            ends = _running_sums(needs[None])[0]
 
             def tasks_of(step: Array) -> tuple[Array, Array, Array]:
                 tasks = step * sizes.tasks + np.arange(sizes.tasks, dtype=np.int32)
@@ -241,6 +256,7 @@ def _transpose(cotangents: Any, *arrays: Any, share: Share, takes: Sides, gives:
             jnp.zeros(rows[1].shape[: 1 + side] + kind.shape[1:], kind.dtype)
             for kind, side in zip(kinds, sides, strict=True)
         ]
+        blanks = varying_alike(blanks, rows)
         pull = jax.vjp(lambda *new: list(share(*_merged(rows[:count], new, is_open))), *blanks)[1]
         return pull(list(rows[count:]))
 

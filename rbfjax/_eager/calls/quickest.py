@@ -16,7 +16,7 @@ from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.programs.float64 import in_float64
 from rbfjax._core.programs.sharding import layout_of
 from rbfjax._core.programs.tracing import is_compiling, is_traced, is_transforming
-from rbfjax._eager.calls.dense import call_on_host, padded
+from rbfjax._eager.calls.dense import call_on_host, padded, unless_skipping_pays
 from rbfjax._eager.calls.far import guard_far_field
 from rbfjax._eager.calls.local import call_level_by_level, suits_levels
 from rbfjax._eager.host.sums import suits_host
@@ -59,7 +59,8 @@ def _quickest(model: Model, points: EitherArray, order: int) -> Array:
     if count and isinstance(model, Dense) and (seen := _plainly(model)) is not None:
         if is_unplaced(points) and is_on_cpu() and suits_host(seen, count, order):
             return on_device(call_on_host(seen, np.asarray(points), order))
-        model = _settled(seen if is_compiling() else padded(seen, count))
+        seen = seen if is_compiling() else padded(seen, count)
+        model = _settled(unless_skipping_pays(seen, count))
     elif count and isinstance(model, Local) and _plainly(model, to_host=False) is not None:
         model = _settled(replace(model, top=_settled(model.top)))
         if is_unplaced(points) and is_eager() and is_on_cpu() and suits_levels(model, count):

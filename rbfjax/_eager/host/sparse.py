@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfjax._core.arrays.points import Points
+from rbfjax._core.arrays.points import Points, metric_of
+from rbfjax._core.arrays.precision import FLOAT64, cast
 from rbfjax._core.kernels.ellipsoids import as_matrices, turned_offsets
 from rbfjax._core.kernels.near import Bumps, near_share
 from rbfjax._core.kernels.pairs import squared_lengths
 from rbfjax._core.kernels.radial import Kernel
+from rbfjax._eager.running.placing import on_host
 from rbfjax._host.progress import reached
+from rbfjax._models.sums.dense import Dense
 
 _MOST_NEAR_SHARE = 0.25
 # Rows are taken in runs that cover about so many centres, and kernels in blocks that fit the cache.
@@ -42,12 +45,19 @@ class Solution(NamedTuple):
     is_damped: bool  # Whether the least ridge, which was not asked for, has cost the fit anything.
 
 
-def is_sparse(kernel: Kernel, bumps: Bumps, points: np.ndarray, depth: float) -> bool:
-    """Whether few of the kernels exceed exp(-depth) at any one point."""
-    return (
-        near_share(Points(points), bumps.centers, _extents(kernel, bumps, depth))
-        <= _MOST_NEAR_SHARE
+def bumps_on_host(model: Dense) -> Bumps:
+    """A concrete model's centres and widths, in float64."""
+    epsilon, scale = cast(on_host((model.epsilon, model.scale)), FLOAT64)
+    return Bumps.of(
+        Points(Points(model.centers, model.residue).joined()), epsilon, metric_of(scale)
     )
+
+
+def is_sparse(
+    kernel: Kernel, bumps: Bumps, points: np.ndarray, depth: float, most: float = _MOST_NEAR_SHARE
+) -> bool:
+    """Whether at most that share of the kernels exceed exp(-depth) at a typical point."""
+    return near_share(Points(points), bumps.centers, _extents(kernel, bumps, depth)) <= most
 
 
 def solve_sparse(

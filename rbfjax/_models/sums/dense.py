@@ -114,10 +114,14 @@ class Dense(Model):
                 kernel, queries, centers, self.epsilon, weights, metric, order, reversible
             )
 
-        if not may_repay(kernel, queries, centers):
+        if not self._may_skip(queries.rounded.shape[0]):
             return whole()
         bumps = Bumps.of(centers, self.epsilon, metric)
         return near_or_whole(kernel, whole, queries, bumps, weights, order)
+
+    def _may_skip(self, queries: Any) -> bool:
+        """Whether a sum at so many queries looks for far centres to leave out."""
+        return may_repay(find_kernel(self.kernel), queries, Points(self.centers))
 
     def _with_epsilon(self, repeat: Callable[[Array], Array]) -> Self:
         """With epsilon, and its low digits, repeated into another shape."""
