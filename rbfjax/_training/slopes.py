@@ -28,7 +28,7 @@ _Rows = tuple[Points, Array]
 Way = Callable[[Frame, Parameters, Samples], tuple[Array, Parameters]]
 
 # A kernel below exp(-this) is lost in the noise of a minibatch.
-ROUGH_DEPTH = 9.0
+ROUGH_DEPTH = 8.0
 
 
 def scaled_loss(frame: Frame, parameters: Parameters, samples: Samples, loss: Loss | None) -> Array:
