@@ -59,7 +59,7 @@ def loss_and_slopes(
 
 
 def roughly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, Parameters]:
-    """From near centres alone, to well within the noise of a minibatch. It is in Hilbert order."""
+    """From near centres alone, to within the noise of a minibatch in Hilbert order."""
 
     def predict(model: Dense, points: Points) -> Array:
         bumps, weights = bumps_of(model), to_columns(model.weights)

@@ -83,6 +83,5 @@ def _own_values(model: Dense, samples: Samples) -> tuple[Samples, Array]:
     points = samples.points
     columns = differentiable_jet(0, model, points)[0]
     values = from_columns(columns, model.output_shape, model.dtype.kind == "c")
-    return Samples(points, values, None), abs(model.weights).max() > _MOST_WEIGHT * columns.std(
-        0
-    ).max()
+    is_wild = abs(model.weights).max() > _MOST_WEIGHT * columns.std(0).max()
+    return Samples(points, values, None), is_wild

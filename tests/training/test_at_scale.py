@@ -35,25 +35,25 @@ def test_many_ellipses_learn_a_picture_and_are_what_was_trained(float32):
     y = np.tanh(4 * np.sin(unit @ [[25, 9, -14], [11, -22, 17]]))
     x = 1000 * unit + [5e5, 6e6]
     start = rbfjax.fit(x, y, kernel="gaussian", centers=rbfjax.place_centers(x, 1024, "grid"))
-    model, history = rbfjax.train(start, x, y, steps=500, ellipsoids=True)
+    model, history = rbfjax.train(start, x, y, steps=300, ellipsoids=True)
     error = rmse(model(x), y)
     assert model.epsilon.shape == (1024, 2, 2)
     assert error < rmse(start(x), y) / 3
     assert 0.7 < error / history[-10:].mean() ** 0.5 < 1.02
 
 
-@pytest.mark.parametrize("smoothing", [0.0, "each"])
+@pytest.mark.parametrize("smoothing", [False, True])
 def test_a_fit_of_many_narrow_centres_is_numpys(smoothing):
     random = np.random.default_rng(0)
     x, scale = random.random((10000, 2)) * [1, 500], np.array([1.0, 500.0])
     y = np.sin(9 * x[:, 0]) + random.normal(0, 0.1, len(x))
     centers = rbfjax.place_centers(x / scale, 1024, "grid") * scale
     noise = random.uniform(0.01, 0.1, len(x)) if smoothing else np.ones(len(x))
-    options = {"epsilon": 35.0, "scale": scale, "degree": 1, "smoothing": noise * bool(smoothing)}
+    options = {"epsilon": 35.0, "scale": scale, "degree": 1, "smoothing": noise * smoothing}
     model = rbfjax.fit(x, y, kernel="gaussian", centers=centers, **options)
     kernels = np.exp(-np.minimum(35**2 * cdist(x / scale, centers / scale, "sqeuclidean"), 200))
     design = np.column_stack([kernels, np.ones(len(x)), x / scale])
-    normal = design.T @ (design / noise[:, None]) + np.diag([bool(smoothing)] * 1024 + [0] * 3)
+    normal = design.T @ (design / noise[:, None]) + np.diag([smoothing] * 1024 + [0] * 3)
     want = design[:200] @ np.linalg.solve(normal, design.T @ (y / noise))
     np.testing.assert_allclose(model(x[:200]), want, atol=1e-6)
 

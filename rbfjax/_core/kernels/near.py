@@ -14,7 +14,7 @@ from jax import Array, lax
 from rbfjax._core.arrays.jets import Jet
 from rbfjax._core.arrays.library import EitherArray, library_for, matmul
 from rbfjax._core.arrays.points import Points
-from rbfjax._core.arrays.rows import pad_rows
+from rbfjax._core.arrays.rows import pad_rows, where_rows
 from rbfjax._core.kernels.ellipsoids import (
     as_matrices,
     ellipsoid_terms,
@@ -157,11 +157,10 @@ def near_sums(
     )
     places = tiles.minus(origin[None, :, None])
     is_finite = jnp.isfinite(places)
-    low, high = (
-        places.min(2, where=is_finite, initial=np.inf),
-        places.max(2, where=is_finite, initial=-np.inf),
-    )
+    low = places.min(2, where=is_finite, initial=np.inf)
+    high = places.max(2, where=is_finite, initial=-np.inf)
     middles = bumps.centers.minus(origin)
+    # For what rounding took from these offsets.
     extents += 4 * jnp.finfo(middles.dtype).eps * (abs(middles) + extents)
 
     matrices = as_matrices(bumps.epsilon, len(weights), dimension).reshape(len(weights), -1)
@@ -171,9 +170,7 @@ def near_sums(
     (sums,) = sum_overlaps(share, *boxes, jnp.stack(jax.tree.leaves(tiles), axis=1), table)
 
     sums = jnp.moveaxis(sums, -1, 1).reshape(size, *sums.shape[1:-1])[:count]
-    sums += jnp.where(jnp.isnan(queries.rounded).any(1), np.nan, 0).astype(sums.dtype)[
-        :, None, None
-    ]
+    sums = where_rows(~jnp.isnan(queries.rounded).any(1), sums, np.nan)
     if not is_ordered:
         sums = jnp.zeros_like(sums).at[rows].set(sums, unique_indices=True)
     entries = list(jnp.moveaxis(sums, 1, 0))
@@ -213,7 +210,7 @@ def _turned(queries: Points, centers: Points, rows: list[Array]) -> list[Array]:
 
 @_turned.defjvp
 def _turned_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    """As matrix products, whose transposes take a fifth of the time of XLA's sums on a CPU."""
+    """As matrix products, whose transposes are far quicker on a CPU than XLA's sums of pairs."""
     corner = lax.stop_gradient(jnp.nan_to_num(primals[0].rounded[..., :1], posinf=0, neginf=0))
 
     def by_products(queries: Points, centers: Points, rows: list[Array]) -> list[Array]:
