@@ -36,7 +36,7 @@ _MOST_JACOBIAN_ENTRIES = 2**22
 _MOST_PAIRS = 2**22
 # Minibatches visit only near centres if there are so many.
 _LEAST_CENTRES_TO_SKIP = 768
-# From here a run is long, and its last thousand steps would gain only a few percent.
+# From here a run is long, and trades a little error for time. Ellipsoids have more to spare.
 _LEAST_CENTRES_TO_HURRY = 2048
 
 
@@ -72,7 +72,8 @@ def choose_method(
         if loss is None and count_moves(start) and _is_small(start, count, samples):
             return Method(_project, steps=300)
     if loss is None and _is_sparse(frame.anchor, samples):
-        steps = 4000 if count < _LEAST_CENTRES_TO_HURRY else 3000
+        hurried = 2000 if frame.anchor.epsilon.ndim == 3 else 3000
+        steps = 4000 if count < _LEAST_CENTRES_TO_HURRY else hurried
         return Method(partial(_anneal, roughly), steps, 2 * count, skips_far_centres=True)
     return Method(partial(_anneal, None), 4000, int(np.clip(2 * count, 1024, 8192)))
 
