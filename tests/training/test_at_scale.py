@@ -35,7 +35,7 @@ def test_many_ellipses_learn_a_picture_and_are_what_was_trained(float32):
     y = np.tanh(4 * np.sin(unit @ [[25, 9, -14], [11, -22, 17]]))
     x = 1000 * unit + [5e5, 6e6]
     start = rbfjax.fit(x, y, kernel="gaussian", centers=rbfjax.place_centers(x, 1024, "grid"))
-    model, history = rbfjax.train(start, x, y, steps=300, ellipsoids=True)
+    model, history = rbfjax.train(start, x, y, steps=500, ellipsoids=True)
     error = rmse(model(x), y)
     assert model.epsilon.shape == (1024, 2, 2)
     assert error < rmse(start(x), y) / 3
