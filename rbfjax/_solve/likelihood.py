@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._core.arrays.library import EitherArray, add_at, library_for, matmul
+from rbfjax._core.arrays.library import EitherArray, add_at, constant, library_for, matmul
 from rbfjax._core.systems.inverse import log_determinant
 from rbfjax._solve.dense import Factorization
 
@@ -44,7 +44,7 @@ def dense_evidence(
     # The weights are orthogonal to the polynomials; taking those out first avoids cancellation.
     energy = (system.project(setting.masked(columns)) * weights).sum(0)
     kept = setting.masked(jnp.ones(len(columns), energy.dtype))
-    apart = jnp.log(jnp.where(kept > 0, 1, system.matrix.diagonal())).sum()
+    apart = jnp.log(jnp.where(kept > 0, 1, constant(system.matrix).diagonal())).sum()
     volume = log_volume(system.basis, kept if counts is None else counts)
     freedom = kept.sum() - (~system.dropped).sum().astype(energy.dtype)
     return Evidence(energy, log_determinant(system) - apart - volume, freedom)

@@ -17,7 +17,7 @@ from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.kernels.radial import find_kernel
 from rbfjax._core.programs.blocks import CPU_BLOCK, map_blocks
 from rbfjax._core.programs.platform import by_platform
-from rbfjax._core.systems.bordered import System, reorthonormalizer
+from rbfjax._core.systems.bordered import System, reorthonormalizer, size_of
 from rbfjax._solve.dense import Factorization
 
 # Every block of queries reads the whole factor, so a CPU's are far larger than its cache.
@@ -119,12 +119,14 @@ def _predictor(factorization: Factorization) -> Callable[[Points], _Prediction]:
 def _solve_free(system: System, columns: Array) -> Array:
     """The weights for projected columns: `system.solve` unrefined, at an eighth of its cost."""
     fixed = lax.stop_gradient(system)
+    # The polynomials' part is only rounding, which in other units would swamp the weights.
+    size = size_of(fixed.matrix)
 
     def multiply(weights: Array) -> Array:
         free = system.project(weights)
-        return system.project(matmul(system.matrix, free)) + (weights - free)
+        return system.project(matmul(system.matrix, free)) + (weights - free) * size
 
     def solve(_: object, right: Array) -> Array:
-        return fixed.weights(right) + (right - fixed.project(right))
+        return fixed.weights(right) + (right - fixed.project(right)) / size
 
     return lax.custom_linear_solve(multiply, columns, solve, symmetric=True)

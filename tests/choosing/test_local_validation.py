@@ -123,6 +123,15 @@ def test_intervals_cover_and_follow_the_global_deviation(solver):
     assert solver.std(POINTS[:9], HEIGHTS).max() < 1e-4 * std.mean()
 
 
+def test_deviations_are_continuous(solver):
+    def steepest(count):
+        line = np.linspace([0.3, 0.4], [0.7, 0.55], count)
+        return abs(np.diff(solver.std(line, HEIGHTS), 2)).max()
+
+    # A second difference stays as it is at a step, and shrinks even at a kink.
+    assert steepest(16_000) < steepest(2000) / 8
+
+
 def test_deviations_between_tracks_know_of_the_other_side():
     x = np.mgrid[0:1:200j, 0:1:5j].reshape(2, -1).T
     ratios = rbfjax.factorize(x, method="local").std(PLACES, rough(x)) / global_deviations(
@@ -150,7 +159,7 @@ def test_traced_deviations_in_strict_float32_at_map_offsets(float32):
     solver = rbfjax.factorize(x, method="local")
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         got = jax.jit(type(solver).std)(solver, queries, HEIGHTS[:300])
-        np.testing.assert_allclose(got, solver.std(queries, HEIGHTS[:300]), rtol=0.01)
+        np.testing.assert_allclose(got, solver.std(queries, HEIGHTS[:300]), rtol=1e-5)
 
 
 def test_deviations_are_differentiable_by_the_query(solver):

@@ -88,6 +88,11 @@ def test_std_in_float32_at_map_offsets(float32):
     assert (got[7:] ** 2 < 100 * np.finfo("float32").eps * far**2).all()
 
 
+def test_std_keeps_its_digits_where_the_kernel_is_large():
+    near, far = (rbfjax.factorize(s * X, kernel="cubic").std(s * QUERIES, V) for s in (1, 1e4))
+    np.testing.assert_allclose(far, near, rtol=1e-9)
+
+
 def test_intervals_cover_swiss_rainfall(data_file):
     given, full = (
         np.loadtxt(data_file(f"scattered/sic97_{name}.csv"), delimiter=",", skiprows=1)

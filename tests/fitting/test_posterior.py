@@ -13,6 +13,7 @@ from scipy.special import xlogy
 from surfaces import QUERIES, V, X, central_difference, rough
 
 import rbfjax
+from rbfjax._core.kernels.spectra import KERNELS_THAT_DECAY, spectrum_of
 
 KEY = jax.random.key(0)
 MATERN = {"kernel": "matern52", "epsilon": 1.0, "scale": (0.5, 0.8), "smoothing": 0.01}
@@ -60,7 +61,6 @@ def test_it_is_the_gaussian_process_of_scikit_learn():
     assert_allclose(found.std(QUERIES) ** 2, matrix.diagonal())
 
 
-@pytest.mark.optimised
 def test_the_gradient_by_an_own_kernel_is_that_of_tinygp():
     tinygp = pytest.importorskip("tinygp")
     x = np.random.default_rng(0).random((300, 5))
@@ -129,16 +129,22 @@ def test_samples_follow_a_covariance_that_is_singular():
     assert_allclose(matrix[2:, 2:].diagonal().T, found.std(places[2:]) ** 2)
 
 
-@pytest.mark.parametrize("kernel", ["matern52", "inverse_multiquadric", "wendland_c2"])
-def test_draws_follow_the_posterior(kernel):
-    options = {"epsilon": 1.0, "scale": [[0.9, 0.3], [0, 1.2]], "smoothing": 1e-4}
-    found, places = rbfjax.posterior(X, V, kernel=kernel, **options), 1.5 * QUERIES
-    keys = jax.random.split(KEY, 500)
-    draws = jax.jit(lambda keys: jax.lax.map(lambda key: found.draw(key)(places), keys))(keys)
-    errors = (draws - found.mean(places)) @ np.linalg.inv(
-        np.linalg.cholesky(found.covariance(places))
-    ).T
-    assert_allclose(errors.T @ errors / 500, np.eye(7), atol=0.2)
+def test_draws_follow_the_posterior():
+    options = MATERN | {"scale": [[0.9, 0.3], [0, 1.2]], "smoothing": 1e-4}
+    found, places = rbfjax.posterior(X, V, **options), 1.5 * QUERIES
+    draws = jax.lax.map(lambda key: found.draw(key)(places), jax.random.split(KEY, 500))
+    lower = np.linalg.cholesky(found.covariance(places))
+    errors = np.linalg.solve(lower, np.transpose(draws - found.mean(places)))
+    assert_allclose(errors @ errors.T / 500, np.eye(7), atol=0.2)
+
+
+@pytest.mark.parametrize("name", KERNELS_THAT_DECAY)
+def test_a_kernel_is_the_mean_of_its_waves(name):
+    shares, edges, weights, dimension = spectrum_of(name, 3)
+    distances, lengths = np.geomspace(0.01, 3, 9), np.exp(edges[1:] / 2 + edges[:-1] / 2)
+    mean = np.sinc(distances[:, None] * lengths / np.pi) @ (weights * np.diff(shares))
+    assert dimension == 3
+    assert_allclose(mean, rbfjax.from_weights([0.0], [1.0], name)(distances), atol=1e-3)
 
 
 def test_a_draw_is_one_function_with_x64_on_or_off_at_map_offsets():

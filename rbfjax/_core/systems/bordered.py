@@ -92,7 +92,7 @@ class System:
             total = 2 * library.log(self.factors.diagonal()).sum()
         else:
             total = -library.log(abs(self.factors[1])).sum()
-        lift = library.log(_size_of(constant(self.matrix)))
+        lift = library.log(size_of(constant(self.matrix)))
         return total - library.where(self.dropped, 0, lift).sum()
 
     def _split(self, stacked: EitherArray) -> tuple[EitherArray, EitherArray]:
@@ -126,7 +126,7 @@ def factorized(matrix: EitherArray, basis: EitherArray, way: Way) -> System:
     if way == "lu":
         factors = algebra.lu(bordered(kernels, terms, dropped_terms(terms)))
         return System(matrix, basis, factors, way)
-    eps, size = float(np.finfo(matrix.dtype).eps), _size_of(kernels)
+    eps, size = float(np.finfo(matrix.dtype).eps), size_of(kernels)
     jittered = projected(kernels, terms, size)
     if way == "cholesky":
         return System(matrix, basis, _cholesky(jittered, eps * size, kernels), way)
@@ -186,7 +186,7 @@ def reorthonormalizer(basis: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
 
 
-def _size_of(matrix: EitherArray) -> EitherArray:
+def size_of(matrix: EitherArray) -> EitherArray:
     library = library_for(matrix)
     size = library.maximum(abs(matrix.diagonal()).max(), abs(matrix[0]).max())
     return library.where(size > 0, size, 1)

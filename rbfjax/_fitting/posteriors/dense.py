@@ -28,7 +28,7 @@ from rbfjax._eager.running.sizes import trimmed
 from rbfjax._fitting.posteriors.base import Observations, Posterior, no_covariance
 from rbfjax._fitting.precision import in_dtype
 from rbfjax._fitting.solvers.checks import added_noise
-from rbfjax._fitting.solvers.dense import Solver, opened
+from rbfjax._fitting.solvers.dense import Solver
 from rbfjax._fitting.solvers.rows import Rows
 from rbfjax._inputs.arrays import as_queries, require_finite
 from rbfjax._models.labelled import with_columns
@@ -36,6 +36,7 @@ from rbfjax._models.sums.dense import Dense
 from rbfjax._models.sums.draw import Draw
 from rbfjax._solve.dense import Factorization
 from rbfjax._solve.draw import Chance, draw
+from rbfjax._solve.kept import opened
 from rbfjax._solve.likelihood import Evidence, dense_evidence
 from rbfjax._solve.variance import covariance, square_root
 

@@ -12,15 +12,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.columns import to_columns
-from rbfjax._core.arrays.library import EitherArray, matmul
-from rbfjax._core.arrays.points import Points, lies_far, metric_of, stretch
+from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.points import Points, lies_far
 from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.arrays.rows import filled, pad_rows
 from rbfjax._core.kernels.elementary import root
-from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.float64 import in_float64, inner_dtype
-from rbfjax._core.programs.split import join_tree, split_tree
+from rbfjax._core.programs.split import split_tree
 from rbfjax._core.systems.bordered import Way
 from rbfjax._eager.layout.spacing import dense_epsilon
 from rbfjax._eager.running.batches import at_any_count
@@ -37,6 +36,7 @@ from rbfjax._models.labelled import with_columns
 from rbfjax._models.status import nan_if_failed
 from rbfjax._models.sums.dense import Dense
 from rbfjax._solve.dense import Factorization
+from rbfjax._solve.kept import opened
 from rbfjax._solve.likelihood import dense_evidence
 from rbfjax._solve.setting import Setting
 from rbfjax._solve.variance import variance
@@ -150,29 +150,6 @@ class Solver:
 
     def __repr__(self) -> str:
         return f"Solver({self._factorization.setting.kernel}, {self._rows.count} points)"
-
-
-def opened(kept: Factorization) -> Factorization:
-    """A solver's factorisation, within `in_float64`.
-
-    Its matrices take their derivatives from the setting afresh. Theirs cancel too finely to be
-    added up in float32, as JAX would for a solver that is used twice.
-    """
-    whole = join_tree(kept)
-    setting, system = whole.setting, whole.system
-    centred = stretch(setting.points.minus(setting.origin), metric_of(setting.scale))
-    basis = setting.masked(matmul(monomials(centred, setting.degree), whole.change))
-    matrix, basis = _moving_as((system.matrix, system.basis), (setting.kernel_matrix(), basis))
-    return replace(whole, system=replace(system, matrix=matrix, basis=basis))
-
-
-@jax.custom_jvp
-def _moving_as(stored: tuple[Array, ...], fresh: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Of two ways to the same arrays, one gives the values, and so the other need not be run."""
-    return stored
-
-
-_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
 
 
 @tuned_jit("way", "is_split")
