@@ -9,7 +9,6 @@ import numpy as np
 
 from rbfjax._core.arrays.library import EitherArray, constant, library_for, matmul
 from rbfjax._core.arrays.points import Points, metric_of, stretch
-from rbfjax._core.kernels.pairs import squared_lengths
 from rbfjax._core.kernels.polynomial import monomials
 from rbfjax._core.kernels.radial import Kernel, find_kernel
 from rbfjax._core.systems.bordered import bordered
@@ -48,8 +47,15 @@ class _System(NamedTuple):
         """Between the members and other points (..., m, d): (..., k, m)."""
         library, width = library_for(others), self.width[..., None, None]
         left, right = (library.moveaxis(width * a, -1, 0).copy() for a in (self.offsets, others))
-        pairs = [a[..., None] - b[..., None, :] for a, b in zip(left, right, strict=True)]
-        return library.asarray(self.kernel(squared_lengths(pairs)))
+        # In NumPy these work in place, which spares most of the time.
+        squares: EitherArray = None
+        for a, b in zip(left, right, strict=True):
+            offsets = a[..., None] - b[..., None, :]
+            offsets *= offsets
+            if squares is not None:
+                offsets += squares
+            squares = offsets
+        return library.asarray(self.kernel(squares))
 
     def matrix(self) -> EitherArray:
         kernels, terms = self.kernels(self.offsets), monomials(self.offsets, self.degree)

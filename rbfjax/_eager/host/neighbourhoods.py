@@ -11,6 +11,7 @@ import numpy as np
 from rbfjax._core.arrays.library import EitherArray
 from rbfjax._core.arrays.points import Points
 from rbfjax._core.arrays.precision import FLOAT64, cast
+from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.programs.blocks import map_blocks, map_solves
 from rbfjax._core.programs.compile import tuned_jit
 from rbfjax._core.programs.tracing import is_traced
@@ -24,7 +25,10 @@ from rbfjax._solve.setting import Setting
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
-_SYSTEMS_IN_A_BATCH = 32
+# Few enough to stay in the cache, and for the allocator to reuse.
+_PAIRS_IN_A_BATCH = 2**17
+# From here OpenBLAS shares a solve among its own threads, which ours would only get in the way of.
+_ROWS_FOR_BLAS_THREADS = 100
 
 
 def suits_host(problem: Problem, epsilon: EitherArray, data: EitherArray | Points) -> bool:
@@ -49,9 +53,11 @@ def solve_within(
     def run(rows: tuple[Members, Any], _: int) -> Result:
         return solve(setting, *rows, *static)
 
+    count, width = members.rows.shape
+    size = min(count, _PAIRS_IN_A_BATCH // width**2 + 1)
+    is_small = width + count_terms(len(setting.origin), setting.degree) < _ROWS_FOR_BLAS_THREADS
     with jax.core.eval_context():
-        size = min(_SYSTEMS_IN_A_BATCH, len(members.rows))
-        return in_batches(run, (members, cast(data, FLOAT64)), size)
+        return in_batches(run, (members, cast(data, FLOAT64)), size, threads=is_small)
 
 
 def for_a_program(tree: Tree, dtype: np.dtype) -> Tree:

@@ -13,6 +13,8 @@ SIZES = {1: (32, 16), 2: (64, 28), 3: (112, 30)}
 _SERVED_RADIUS = 0.7
 # The finest cells that far points are drawn from, in halvings of the extent.
 _MOST_HALVINGS = 20
+# In two dimensions. With a plane's terms, this is too few for BLAS to start threads of its own.
+_MOST_MEMBERS = 96
 
 
 class Reach(NamedTuple):
@@ -65,7 +67,14 @@ def cover(points: np.ndarray, reach: Reach, least_size: int = 0) -> Neighbourhoo
     slots, homes = np.divmod(offers, count)
     near, radius = np.concatenate(members), np.concatenate(radii)
     both = np.hstack([near, *_far_members(points, near[:, 0], radius, reach)])
-    return Neighbourhoods(Members(both, is_first(both), near[:, -1]), homes, slots)
+    is_used = is_first(both)
+    if size == SIZES[2][0] and both.shape[1] > _MOST_MEMBERS:
+        # Those that come twice make way, and then the outermost of the near ones.
+        order = np.arange(both.shape[1])
+        spare = np.where(is_used, np.where(order < size, order, 0), size)
+        kept = np.sort(spare.argsort(axis=1, kind="stable")[:, :_MOST_MEMBERS])
+        both, is_used = (np.take_along_axis(each, kept, 1) for each in (both, is_used))
+    return Neighbourhoods(Members(both, is_used, near[:, -1]), homes, slots)
 
 
 def _far_members(
