@@ -243,7 +243,8 @@ def at_scale(cases=tuple(AT_SCALE)):
         "scikit-learn's photograph china.jpg (427 x 640, in colour) from Hammersley points. Each row "
         "has a process of its own, and the defaults unless it names its steps. Training includes "
         "compiling. Calls are at every cell. In brackets are passes: the time that plain JAX takes "
-        "in that process to sum 4,096 gaussians at 65,536 places.\n\n"
+        "in that process to sum 4,096 gaussians at 65,536 places. From the first row's start, "
+        "4,000 steps over all pairs (release 9e0fc8c) reach 3.04 m.\n\n"
         + table(
             ["Work", "RMSE or PSNR", "Training", "First call", "Warm call", "Peak memory"], rows
         )
