@@ -49,6 +49,12 @@ def test_the_definition_holds_with_repeats_gaps_and_several_outputs(method):
         assert_allclose(found.mean(QUERIES), model(QUERIES), atol=1e-8)
 
 
+def test_a_traced_mask_goes_with_repeats():
+    x, y, kept = np.vstack([X, X[:3]]), np.append(V, V[:3] + 0.1) + 100, np.arange(33) != 1
+    found = jax.jit(lambda kept: rbfjax.posterior(x, y, smoothing=0.1, where=kept))(kept)
+    assert_allclose(found.log_likelihood, definition(x[kept], y[kept], 0.1)[0])
+
+
 def test_it_is_the_gaussian_process_of_scikit_learn():
     processes = pytest.importorskip("sklearn.gaussian_process")
     kernel = 2.0 * processes.kernels.Matern([0.5, 0.8], nu=2.5)

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rbfjax._core.arrays.columns import to_columns
-from rbfjax._core.arrays.library import EitherArray
+from rbfjax._core.arrays.library import EitherArray, constant
 from rbfjax._core.arrays.points import Points, lies_far
 from rbfjax._core.arrays.precision import FLOAT32, in_precision, is_too_wide
 from rbfjax._core.arrays.rows import filled, pad_rows
@@ -65,9 +65,8 @@ class Solver:
             setting = in_size_class(problem, epsilon)[0]
             if problem.kept is not None:
                 # A point that was not finite has spoilt its value.
-                setting = replace(
-                    setting, precision=setting.precision + problem.inner(problem.y).sum()
-                )
+                spoilt = 0 * abs(constant(problem.inner(problem.y))).sum()
+                setting = replace(setting, precision=setting.precision + spoilt)
             return _factorize(setting, way=way, is_split=problem.dtype == FLOAT32)
 
         epsilon = dense_epsilon(problem) if epsilon is None else epsilon
