@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.library import EitherArray, library_for, with_rank
 from rbfjax._core.arrays.points import stretch
 
 Jet = tuple[EitherArray, ...]
+
+_MOST_AXES_TO_WRITE_OUT = 8
 
 
 def jet_by_autodiff(function: Callable[[Array], Array], points: Array, order: int) -> Jet:
@@ -61,6 +63,13 @@ def invert_jet(jet: Jet) -> Jet:
     return tuple(terms)
 
 
+def _times(term: EitherArray, metric: EitherArray) -> EitherArray:
+    """Written out for a small matrix, whose products in turn XLA can fail to compile for a GPU."""
+    if metric.ndim == 1 or len(metric) > _MOST_AXES_TO_WRITE_OUT:
+        return stretch(term, metric.T)
+    return sum(term[..., i, None] * with_rank(row, term.ndim) for i, row in enumerate(metric))
+
+
 def pull_back(jet: Jet, metric: EitherArray | None) -> Jet:
     """A jet taken in stretched coordinates, with its derivatives by the original ones."""
     if metric is None:
@@ -68,7 +77,7 @@ def pull_back(jet: Jet, metric: EitherArray | None) -> Jet:
     terms = []
     for order, term in enumerate(jet):
         for _ in range(order):
-            term = stretch(term, metric.T)
+            term = _times(term, metric)
             term = library_for(term).moveaxis(term, -1, -order)
         terms.append(term)
     return tuple(terms)

@@ -210,13 +210,15 @@ def _by_fusing(
     """Sums over all the pairs at once, which a GPU takes in one launch each and never stores.
 
     It would store them for two sums that shared a kernel. So entries travel in twos as complex
-    numbers, and each two get inputs that the compiler cannot tell from new ones.
+    numbers, and each two have the queries moved by a zero of their own, which it cannot see.
     """
     dimension, columns = queries.rounded.shape[1], weights.shape[1]
     given = queries, centres, weights
 
     def two_sums(level: int, first: int) -> list[Array]:
-        (queries, centres, weights), _ = lax.optimization_barrier((given, (level, first)))
+        label = jnp.asarray(level * _MOST_ENTRIES_TO_FUSE + first, given[2].dtype)
+        (queries, centres, weights), hidden = lax.optimization_barrier((given, label))
+        queries = Points(queries.rounded + (hidden - label), queries.residue)
         offsets = [_fusible_offsets(queries, centres.points, axis) for axis in range(dimension)]
         epsilon = shared.epsilon if centres.epsilon is None else centres.epsilon
         terms = radial_terms(kernel, stretch_axes(offsets, shared.metric), epsilon, level)[level]

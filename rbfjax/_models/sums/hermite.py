@@ -32,14 +32,14 @@ class Hermite(Wrapper):
         return jnp.concatenate([centers.min(0), centers.max(0)])
 
     def _jet(self, queries: Points, order: int, reversible: bool) -> Jet:
-        def dipoles(shift: Array | float, order: int) -> Jet:
+        def dipoles(shift: Array | float, order: int, reversible: bool = reversible) -> Jet:
             moved = Points(queries.rounded + shift, queries.residue)
             return self.dipoles._jet(moved, order, reversible)
 
         slopes = dipoles(0, min(order + 1, 2))[1:]
         if order == 2:
             zero = jnp.zeros(self.dimension, queries.rounded.dtype)
-            slopes += (jax.jacfwd(lambda shift: dipoles(shift, 2)[2])(zero),)
+            slopes += (jax.jacfwd(lambda shift: dipoles(shift, 2, True)[2])(zero),)
         divergence = tuple(
             -term.reshape(term.shape[0], -1, self.dimension, *term.shape[2:]).trace(0, 2, 3)
             for term in slopes
