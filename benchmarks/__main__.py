@@ -29,6 +29,8 @@ TOPICS = (
     "bounds",
     "compression",
 )
+# These need an environment of their own, and are measured only by name.
+APART = ("gpu",)
 PACKAGES = (
     "jax",
     "scipy",
@@ -57,7 +59,7 @@ def fill(name: str, text: str) -> None:
 
 
 def main(topics: list[str]) -> None:
-    if unknown := set(topics) - set(TOPICS):
+    if unknown := set(topics) - {*TOPICS, *APART}:
         sys.exit(f"there is no topic {min(unknown)!r}; choose from {', '.join(TOPICS)}")
     # These pin OpenBLAS to older, slower code, which would be unfair to the peers.
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
@@ -65,7 +67,8 @@ def main(topics: list[str]) -> None:
     for topic in topics or TOPICS:
         print(f"measuring {topic}", flush=True)
         fill(topic, in_new_process(f"benchmarks.{topic}", "run()"))
-    fill("setting", setting())
+    if not topics or set(topics) - set(APART):
+        fill("setting", setting())
 
 
 if __name__ == "__main__":

@@ -66,6 +66,28 @@ def evaluation() -> str:
     )
 
 
+def in_float32() -> str:
+    (x, y), queries = sample(CENTRES), sample(QUERIES, 1)[0]
+    models = {
+        "A fitted thin plate, whose weights cancel": lambda: rbfjax.fit(x, y),
+        "Narrow gaussians": lambda: rbfjax.from_weights(x, y, "gaussian", epsilon=15.0),
+        "Thin plates with positive weights": lambda: rbfjax.from_weights(x, abs(y)),
+    }
+
+    def seconds(make: Any, derivative: Any, has_x64: bool) -> float:
+        with jax.enable_x64(has_x64):
+            return first_and_warm(partial(derivative, make(), queries), 9)[1]
+
+    def shares(make: Any) -> list[str]:
+        derivatives = rbfjax.evaluate, rbfjax.gradient
+        return [f"{seconds(make, f, False) / seconds(make, f, True):.2f}×" for f in derivatives]
+
+    rows = [[name, *shares(make)] for name, make in models.items()]
+    return "The time of the same calls with x64 off, over that with it on:\n\n" + table(
+        ["Model", "Values", "`gradient`"], rows
+    )
+
+
 def fitting() -> str:
     rows = []
     for count in (3000, 6000):
@@ -101,7 +123,7 @@ def in_an_optimiser() -> str:
 
 
 def run() -> str:
-    return "\n\n".join(["## Dense fits", evaluation(), in_an_optimiser(), fitting()])
+    return "\n\n".join(["## Dense fits", evaluation(), in_float32(), in_an_optimiser(), fitting()])
 
 
 if __name__ == "__main__":
