@@ -81,9 +81,8 @@ class Descent:
         parts = [
             self._of_subset(each, self._scale(logs), np.exp(logs[-1])) for each in self.subsets
         ]
-        freedom, (energy, determinant), (by_energy, by_determinant) = map(
-            sum, zip(*parts, strict=True)
-        )
+        freedom, values, both = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        (energy, determinant), (by_energy, by_determinant) = values, both
         deviance = freedom * np.log(energy / freedom) + determinant
         slopes = freedom * by_energy / energy + by_determinant
         if not self.kernel.reach:

@@ -102,7 +102,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.smoothing_ = _plain(self.model_.smoothing if isinstance(smoothing, str) else smoothing)
         self._samples = points, values, weights
         for name in _MADE_ON_REQUEST:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         return self
 
     @overload

@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from rbfjax._core.arrays.library import EitherArray
 
+# The nodes still to visit and their number; then the best squared distances so far, and their rows.
+_Search = tuple[Array, Array, Array, Array]
+
 _POINTS_IN_A_LEAF = 16
 
 
@@ -52,7 +55,7 @@ class BoxTree(NamedTuple):
             low, high = self.boxes[node]
             return (jnp.maximum(jnp.maximum(low - query, query - high), 0) ** 2).sum()
 
-        def visit(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def visit(state: _Search) -> _Search:
             stack, height, squares, rows = state
             node = stack[height - 1]
             # A query that is not finite is near to nothing, so its search ends at once.

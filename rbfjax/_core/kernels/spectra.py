@@ -9,7 +9,7 @@ import numpy as np
 from rbfjax._core.kernels.radial import KERNELS
 
 _CELLS = 4096
-# In median frequencies. Only the exponential has more than 1e-9 of its variance beyond the last.
+# In typical frequencies. Only the exponential has more than 1e-9 of its variance beyond the last.
 _LOWEST, _HIGHEST = 2.0**-24, 2.0**12
 _NEGLIGIBLE = 1e-14
 
@@ -59,7 +59,7 @@ KERNELS_THAT_DECAY = tuple(_LOG_DENSITIES)
 @cache
 def spectrum_of(name: str, dimension: int) -> Spectrum:
     dimension = 3 if _LOG_DENSITIES[name] is _compact else dimension
-    edges = np.linspace(*np.log(dimension**0.5 * np.array([_LOWEST, _HIGHEST])), _CELLS + 1)
+    edges = np.log(dimension**0.5 * np.geomspace(_LOWEST, _HIGHEST, _CELLS + 1))
     middles = (edges[1:] + edges[:-1]) / 2
     masses = _LOG_DENSITIES[name](name, np.exp(middles), dimension) + dimension * middles
     masses = np.exp(masses - masses.max())

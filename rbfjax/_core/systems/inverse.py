@@ -1,5 +1,7 @@
 """A bordered system's inverse, and its determinant, whose derivative is that inverse."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +23,7 @@ def inverse_of(system: System) -> tuple[Array, Array]:
 
 
 @inverse_of.defjvp
-def _inverse_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple[object, object]:
+def _inverse_jvp(primals: tuple[System], tangents: tuple[System]) -> Any:
     return jax.jvp(_solve_for_all, primals, tangents)
 
 
