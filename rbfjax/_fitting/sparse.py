@@ -44,11 +44,11 @@ def fit_sparsely(problem: Problem, centers: EitherArray, epsilon: EitherArray) -
         return None
 
     values, (basis, change) = np.asarray(problem.y), wide.polynomial_basis()
-    rows = Rows(points, basis, np.asarray(to_columns(values), float), trust)
+    rows = Rows(points, basis, np.asarray(to_columns(values), float), np.asarray(trust))
     found = solve_sparse(kernel, bumps, rows, float(least), depth=_DEPTH, steps=_MOST_STEPS)
     if (found.is_damped or not found.has_converged) and count <= _MOST_CENTRES_TO_REDO:
         return None
-    code = Status.DEGENERATE if dropped_terms(basis).any() else Status.OK
-    code = np.array((code if found.has_converged else Status.UNCONVERGED).value)
+    status = Status.DEGENERATE if dropped_terms(basis).any() else Status.OK
+    code = np.array((status if found.has_converged else Status.UNCONVERGED).value)
     model = wide.model(places, found.weights, change @ found.coefficients, values, code)
     return cast(model, problem.inner_dtype)

@@ -149,7 +149,7 @@ def _solve_sparsely(
         start=np.asarray(parameters["weights"], float) / peak,
     )
     solution = np.vstack([found.weights * peak, found.coefficients]).astype(values.dtype)
-    return jax.device_put(with_solution(parameters, solution))
+    return with_solution(parameters, jnp.asarray(solution))
 
 
 @tuned_jit(work="solves")

@@ -4,6 +4,8 @@ A centre's parameters (d, d) are nearly the logarithm of the symmetric matrix th
 epsilon is multiplied by. Their mean diagonal entry changes its size, and the rest its shape.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,7 +43,7 @@ def changed(epsilon: Array, part: Array) -> Array:
     return ratio[:, None, None] * compose(factor, epsilon)
 
 
-def directions_of(part: Array) -> np.ndarray:
+def directions_of(part: Array) -> Any:
     """The independent ways (count, ...) in which one centre's parameters can change."""
     if part.ndim < 3:
         return np.ones(1, part.dtype)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rbfjax._core.arrays.columns import to_columns
@@ -71,9 +70,8 @@ def roughly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Arr
 
 
 def rough_extents(model: Dense) -> Array:
-    horizon = find_kernel(model.kernel).horizon
-    assert horizon is not None
-    return lax.stop_gradient(bumps_of(model).extents(float(horizon(np.float64(ROUGH_DEPTH)))))
+    horizon = find_kernel(model.kernel).horizon_at(ROUGH_DEPTH)
+    return lax.stop_gradient(bumps_of(model).extents(horizon))
 
 
 def _exactly(frame: Frame, parameters: Parameters, samples: Samples) -> tuple[Array, Parameters]:

@@ -26,7 +26,9 @@ def hilbert_order(points: Array) -> Array:
 def _keys(axes: list[Array], bits: int) -> Array:
     """Skilling's transform, a level at a time from the coarsest."""
 
-    def descend(state: tuple[list[Array], Array], level: Array) -> tuple[tuple, None]:
+    def descend(
+        state: tuple[list[Array], Array], level: Array
+    ) -> tuple[tuple[list[Array], Array], None]:
         axes, key = list(state[0]), state[1]
         below = (1 << level) - 1
         for i in range(len(axes)):
@@ -37,5 +39,5 @@ def _keys(axes: list[Array], bits: int) -> Array:
             axes[0] ^= jnp.where(bit == 1, below, swapped)
         return (axes, key), None
 
-    levels = np.arange(bits, dtype=np.int32)[::-1]
+    levels = jnp.arange(bits - 1, -1, -1, dtype=jnp.int32)
     return lax.scan(descend, (axes, jnp.zeros_like(axes[0])), levels)[0][1]

@@ -149,7 +149,7 @@ def _over_overlaps(
     tile_count, count = tiles.low.shape[1], centres.low.shape[1]
     padded = -(-count // _WORD) * _WORD
     centres = Boxes(*(pad_rows(part.T, padded).T for part in centres))
-    width, first_row = min(sizes.candidates, padded), np.zeros(1, np.int32)
+    width, first_row = min(sizes.candidates, padded), jnp.zeros(1, jnp.int32)
 
     def over_region(state: Any, numbers: Array) -> tuple[Any, None]:
         own = Boxes(*(_take(part.T, numbers).T for part in tiles))

@@ -61,6 +61,10 @@ class Kernel:
     def default_degree(self) -> int:
         return max(self.least_degree or 0, 0)
 
+    def horizon_at(self, depth: float) -> float:
+        assert self.horizon is not None
+        return float(self.horizon(np.array(depth)))
+
     def is_definite(self, degree: int, dimension: int) -> bool:
         if self.least_degree is None:
             return False

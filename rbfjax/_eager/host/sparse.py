@@ -113,9 +113,8 @@ def solve_sparse(
 
 
 def _extents(kernel: Kernel, bumps: Bumps, depth: float) -> np.ndarray:
-    assert kernel.horizon is not None
     with np.errstate(all="ignore"):
-        return bumps.extents(kernel.horizon(np.float64(depth)))
+        return bumps.extents(kernel.horizon_at(depth))
 
 
 def _halves(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
@@ -145,7 +144,7 @@ def _normal_equations(
             offsets = [block[:, i, None] - axes[i] for i in range(dimension)]
             s2 = squared_lengths(turned_offsets(offsets, matrix))
             # Numbers that underflow slow a processor down many times over.
-            yield kernel(np.minimum(s2, (2 * kernel.horizon(np.float64(depth))) ** 2))
+            yield kernel(np.minimum(s2, (2 * kernel.horizon_at(depth)) ** 2))
 
     def over(run: np.ndarray, near: np.ndarray) -> Any:
         nonlocal done
