@@ -1,8 +1,10 @@
 """The compiled loop that every optimizer runs in, with its watch for divergence and overfitting."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cache
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbfjax._core.programs.compile import tuned_jit
+from rbfjax._core.programs.compile import Work, tuned_jit
 from rbfjax._host.progress import is_watched, progress_bar, reached
 from rbfjax._training.frame import Frame, Parameters
 from rbfjax._training.samples import Loss, Samples, draw, measure
@@ -94,7 +96,7 @@ def choose(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def run(state: State, plan: Plan, progress: bool) -> Outcome:
+def run(state: State, plan: Plan, progress: bool, work: Work = "sums") -> Outcome:
     """Step an optimizer's state until the run ends."""
     dtype = state.frame.unit.dtype
     zero, start = np.int32(0), state.parameters
@@ -107,7 +109,7 @@ def run(state: State, plan: Plan, progress: bool) -> Outcome:
     with progress_bar("training", show=progress and is_watched()):
         while int(now.ending) == Ending.RUNNING:
             before, started = int(now.measured), time.perf_counter()
-            now, losses = _lap(now, plan, np.int32(lap))
+            now, losses = _compiled_lap(work)(now, plan, np.int32(lap))
             history.append(np.asarray(losses)[: int(now.measured) - before])
             reached(int(now.measured) / (int(plan.steps) + 1))
             pace = _SECONDS_A_LAP / max(time.perf_counter() - started, 1e-6)
@@ -117,7 +119,11 @@ def run(state: State, plan: Plan, progress: bool) -> Outcome:
     return Outcome(now.best if keeps_best else now.last, np.concatenate(history), ending)
 
 
-@tuned_jit()
+@cache
+def _compiled_lap(work: Work) -> Callable[..., tuple[_Run, Array]]:
+    return tuned_jit(work=work)(_lap)
+
+
 def _lap(now: _Run, plan: Plan, length: Array) -> tuple[_Run, Array]:
     first = now.measured
 

@@ -122,7 +122,8 @@ def _anneal(
     way: Way | None, frame: Frame, start: Parameters, plan: Plan, progress: bool
 ) -> Outcome:
     state = _start_annealing(frame, start, plan.samples, plan.steps, loss=plan.loss, way=way)
-    reached, losses, ending = run(state, plan, progress)
+    # The loops over near centres are many, and too short to gain from being split among threads.
+    reached, losses, ending = run(state, plan, progress, "sums" if way is None else "patches")
     if ending == Ending.DIVERGED:
         return Outcome(reached, losses, ending)
     candidates = [start, reached or start]
