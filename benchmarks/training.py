@@ -240,11 +240,11 @@ def at_scale(cases=tuple(AT_SCALE)):
         rows.append([name, error, *times, f"{peak / 1e9:.2f} GB"])
     return (
         "Gaussians with zero weights, trained in float32 on cells of N43E006 from a grid, and on "
-        "scikit-learn's photograph china.jpg (427 x 640, in colour) from Hammersley points. Each row "
-        "has a process of its own, and the defaults unless it names its steps. Training includes "
-        "compiling. Calls are at every cell. In brackets are passes: the time that plain JAX takes "
-        "in that process to sum 4,096 gaussians at 65,536 places. From the first row's start, "
-        "4,000 steps over all pairs (release 9e0fc8c) reach 3.04 m.\n\n"
+        "scikit-learn's photograph china.jpg (427 x 640, in colour) from Hammersley points. Each "
+        "row has a process of its own, and the defaults unless it names its steps. Training "
+        "includes compiling. Calls are at every cell. In brackets are passes: the time that "
+        "plain JAX takes in that process to sum 4,096 gaussians at 65,536 places. From the first "
+        "row's start, 4,000 steps over all pairs (release 9e0fc8c) reach 3.04 m.\n\n"
         + table(
             ["Work", "RMSE or PSNR", "Training", "First call", "Warm call", "Peak memory"], rows
         )
@@ -290,10 +290,10 @@ def against_erbf():
             row += [f"{error:.3f}", f"{duration(first)}, {duration(again)}"]
         rows.append(row)
     return (
-        f"{TABLE_CENTRES} ellipsoids in float32, for 300 steps with `validation`, beside erbf with as "
-        "many centres and its defaults. Inputs are the numeric columns, standardised. The error is "
-        "the RMSE on a held-out fifth, over the target's standard deviation, for one split. Times "
-        "are of the first fit and the second.\n\n"
+        f"{TABLE_CENTRES} ellipsoids in float32, for 300 steps with `validation`, beside erbf "
+        "with as many centres and its defaults. Inputs are the numeric columns, standardised. "
+        "The error is the RMSE on a held-out fifth, over the target's standard deviation, "
+        "for one split. Times are of the first fit and the second.\n\n"
         + table(["Table", "Size", "Error", "Times", "erbf's error", "erbf's times"], rows)
     )
 
