@@ -15,7 +15,7 @@ from jax import Array, lax
 from rbfjax._core.arrays.columns import to_columns
 from rbfjax._core.arrays.library import EitherArray, constant, library_for, with_rank
 from rbfjax._core.arrays.points import metric_of, stretch
-from rbfjax._core.arrays.precision import FLOAT32, FLOAT64, cast
+from rbfjax._core.arrays.precision import FLOAT32, cast
 from rbfjax._core.kernels.ellipsoids import inverse_widths
 from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.kernels.radial import Kernel, find_kernel
@@ -68,7 +68,7 @@ def reach_of(part: Dense, has_slopes: bool) -> Reach:
     def in_full(part: Dense, is_wide: EitherArray) -> Reach:
         if not has_float64():
             return _reach(part, first, eps)
-        noise = library_for(is_wide).where(is_wide, float(np.finfo(FLOAT64).eps), eps)
+        noise = library_for(is_wide).where(is_wide, float(np.finfo(np.float64).eps), eps)
         return cast(_reach(part._in_float64(), first, noise), FLOAT32)
 
     return in_float64(in_full, part, part._cancels | has_slopes)
