@@ -14,27 +14,26 @@ extra_css: [site.css]
 
 nav:
   - Overview: index.md
-  - Models:
+  - Start:
       - Fitting: fitting.md
       - Derivatives: derivatives.md
-      - Choosing parameters: choosing.md
-      - Training: training.md
-      - Error bars: error-bars.md
-      - Surrogates: surrogates.md
-      - Large data: large-data.md
-      - Many dimensions: many-dimensions.md
-      - Awkward data: awkward-data.md
-      - Special fits: special-fits.md
-      - Bounds: bounds.md
-      - Differential equations: equations.md
-      - Geometry: geometry.md
-      - Precision and devices: devices.md
       - Recipes: recipes.md
-      - Porting: porting.md
-      - scikit-learn: scikit-learn.md
-  - Terrain and files:
+      - From SciPy and others: porting.md
+  - Get a fit you can trust:
+      - Choosing parameters: choosing.md
+      - Error bars and surrogates: error-bars.md
+      - Awkward data: awkward-data.md
+      - Training: training.md
+  - Scale up:
+      - Large data and many dimensions: large-data.md
+      - Precision and devices: devices.md
+  - Fit other things:
       - Grids: grids.md
+      - Gradients, bounds and the sphere: other-data.md
+      - Differential equations: equations.md
+  - Make maps:
       - Terrain: terrain.md
+      - Contours, surfaces and volumes: geometry.md
       - Compressed terrain: compression.md
       - Command line: command-line.md
       - Files: files.md

@@ -58,7 +58,7 @@ def fit(
         y: The values, real or complex.
         kernel: A kernel's name, or a JAX function of the distance times `epsilon`.
         epsilon: The inverse width. By default it follows from the spacing of the points, or is 1
-            for kernels with no shape. With `centers`, it may be one a centre.
+            for scale-free kernels. With `centers`, it may be one a centre.
         degree: Of the polynomial added to the sum; -1 for none. By default, the kernel's own.
         smoothing: Added to the diagonal: one number, or one a point. 0 passes through the data.
         centers: Other centres (m, d) than the points, fitted by least squares.

@@ -73,7 +73,7 @@ class Descent:
 
     def _scale(self, logs: np.ndarray) -> np.ndarray:
         lengths = np.exp(logs[:-1])
-        # A kernel with no shape has no width to find, and a given smoothing must keep its meaning.
+        # A scale-free kernel has no width to find, and a given smoothing must keep its meaning.
         return self.spreads * lengths * (1 if self.kernel.reach else np.mean(lengths**-2) ** 0.5)
 
     @np.errstate(all="ignore")

@@ -44,7 +44,7 @@ def fit_levels(
     counts = [len(level.nodes) for level in levels]
     for depth, (level, rows) in tracked(steps, counts):
         coarser = replace(model, depth=on_device(np.array(depth, dtype)))
-        # A patch's epsilon of 1 / radius scales a kernel with no shape; smoothing must follow.
+        # A patch's epsilon of 1 / radius scales a scale-free kernel; smoothing must follow.
         shrink = (blank.epsilon * level.radius) ** -power
         with part(0, 0.2):
             targets = _targets(coarser, level, problem.x, values, ~is_new & (smoothing > 0))

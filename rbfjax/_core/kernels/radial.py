@@ -41,9 +41,9 @@ class Kernel:
     profiles: tuple[Profile, ...]
     # The lowest polynomial degree that makes the system definite; None if that is not known.
     least_degree: int | None = -1
-    # The default width, 1 / epsilon, in point spacings; None for a kernel with no shape.
+    # The default width, 1 / epsilon, in point spacings; None for a scale-free kernel.
     reach: float | None = None
-    # For one with no shape, how its values grow with distance, polynomial terms apart.
+    # For a scale-free one, how its values grow with distance, polynomial terms apart.
     power: int | None = None
     # The highest dimension in which it is definite.
     most_dimensions: float = math.inf

@@ -29,7 +29,7 @@ _OCTAVES_TO_SPARE = 60
 
 
 def default_epsilon(kernel: KernelLike, points: EitherArray) -> EitherArray:
-    """1 for a kernel with no shape; otherwise its usual reach for stretched points (n, d)."""
+    """1 for a scale-free kernel; otherwise its usual reach for stretched points (n, d)."""
     found = find_kernel(kernel)
     if found.reach is None:
         return np.ones(())
@@ -41,7 +41,7 @@ def default_epsilon(kernel: KernelLike, points: EitherArray) -> EitherArray:
 def dense_epsilon(problem: Problem) -> EitherArray:
     """The default for a dense fit.
 
-    Without smoothing, a kernel with no shape gives one function at any epsilon. So it takes the
+    Without smoothing, a scale-free kernel gives one function at any epsilon. So it takes the
     gentlest where 1 would leave weights that float32 cannot hold, or cannot solve for.
     """
     kernel = find_kernel(problem.kernel)

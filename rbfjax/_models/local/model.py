@@ -52,7 +52,7 @@ class Local(Model):
     origin: Array  # (d,): of the lattices.
     origin_residue: Array | None
     lattices: Array  # (levels, d, d): from stretched offsets to each level's skewed coordinates.
-    epsilons: Array  # (levels,): for a kernel with no shape, each suits its level's size.
+    epsilons: Array  # (levels,): for a scale-free kernel, each suits its level's size.
     depth: Array  # How many levels are in use.
     box: Array  # (2, d): the corners of the data's bounding box.
     # Records of the fit, with no effect on values. Smoothing given a point is kept as its mean.
