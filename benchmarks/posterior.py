@@ -40,8 +40,8 @@ def likelihood() -> str:
         for i, name in enumerate(("First call", "Again"))
     ]
     return (
-        "The likelihood and its gradient by eight lengths, the noise and the variance, under `jit`: "
-        "Matérn 5/2 on 2,000 points in 8-D, in float64.\n\n"
+        "The likelihood and its gradient by eight lengths, the noise and the variance, under "
+        "`jit`: Matérn 5/2 on 2,000 points in 8-D, in float64.\n\n"
         + table(["", "tinygp", "rbfjax", "Times as fast"], rows)
     )
 
@@ -75,8 +75,8 @@ def lengths() -> str:
         rows.append([f"**{name}**", "", "", *(f"**{summary(each):.2f}**" for each in columns.T)])
     header = ["Function", "Inputs", "Points", "Error", "With 10% noise", "Time", "With 10% noise"]
     return (
-        '`fit` with `kernel`, `smoothing` and `scale` all `"auto"`, over scikit-learn\'s Matérn 5/2 '
-        "with a length an axis plus white noise, where some axes do nothing. Errors are RMS at "
+        '`fit` with `kernel`, `smoothing` and `scale` all `"auto"`, over scikit-learn\'s Matérn '
+        "5/2 with a length an axis plus white noise, where some axes do nothing. Errors are RMS at "
         "1,000 other points. Below 1 is better.\n\n" + table(header, rows)
     )
 

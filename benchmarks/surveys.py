@@ -98,7 +98,7 @@ def row(name: str, surveys: Iterator[Survey]) -> list[str]:
 
 def run() -> str:
     header = ["Variables", "How many", *(f"{count} points" for count in SPLITS)]
-    rows = [row("Seen when the kernels were picked", seen()), row("Not seen", unseen())]
+    rows = [row("Those that the defaults are tuned on", seen()), row("Held out", unseen())]
     return (
         "### On more surveys\n\n"
         "The same RMSE ratio on soil, radiation, ozone, climate and heights from the R packages "

@@ -59,7 +59,8 @@ def posterior(
         **options: Those of `fit`, but for `centers` and bounds.
 
     Returns:
-        A pytree with `mean`, `std`, `covariance`, `sample`, `draw`, `log_likelihood` and `variance`.
+        A pytree with `mean`, `std`, `covariance`, `sample`, `draw`, `log_likelihood` and
+        `variance`.
 
     >>> found = posterior([0.0, 1.0, 2.0], [0.0, 2.0, 0.0], kernel="linear")
     >>> print(f"{found.mean(0.5):.2f} {found.std(0.5):.2f} {found.log_likelihood:.2f}")

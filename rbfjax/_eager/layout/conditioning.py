@@ -64,7 +64,7 @@ def _nearest_earlier(
     reach: int,
     count: int,
 ) -> np.ndarray:
-    """Rows (blocks, count): each point's nearest, then each one's next. Its first fills the rest."""
+    """Rows (blocks, count): each point's nearest, then its next. The first fills the rest."""
     queries, ranks = points[blocks.ravel()], np.arange(1, min(reach, len(pool)) + 1)
     found = search_tree(points[pool]).query(queries, ranks, workers=workers_for(queries))[1]
     rows = pool[found].reshape(*blocks.shape, -1).transpose(0, 2, 1).reshape(len(blocks), -1)

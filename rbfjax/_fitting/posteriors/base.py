@@ -33,7 +33,7 @@ class Posterior:
 
     @property
     def variance(self) -> Array:
-        """What the kernel and the smoothing are multiplied by, (*out): as given, or the likeliest."""
+        """What multiplies the kernel and the smoothing, (*out): as given, or the likeliest."""
         return self._amplitude**2
 
     @property
@@ -92,7 +92,7 @@ class Observations(NamedTuple):
         return evidence_of_repeats(offsets, smoothing, kept, self.groups)
 
     def summary(self, evidence: Evidence, code: EitherArray) -> tuple[EitherArray, EitherArray]:
-        """The log-likelihood and the amplitude, in the user's precision. A failure makes both NaN."""
+        """The log-likelihood and the amplitude, in the user's precision; NaN after a failure."""
         given, shape = self.given, self.given.y.shape[1:]
         is_sound = code < Status.INACCURATE.value
         if self.variance is None:
@@ -109,8 +109,9 @@ class Observations(NamedTuple):
 
 def no_covariance(problem: Problem) -> ValueError:
     return ValueError(
-        f"the kernel is no covariance with degree {problem.degree} at these points, since its matrix "
-        "is not positive definite; check its sign, raise degree, add smoothing or use a named kernel"
+        f"the kernel is no covariance with degree {problem.degree} at these points, since its "
+        "matrix is not positive definite; check its sign, raise degree, add smoothing or use a "
+        "named kernel"
     )
 
 

@@ -156,7 +156,7 @@ class DensePosterior(Posterior):
 def _check_count(count: Any) -> int:
     if is_traced(count) or not hasattr(count, "__index__") or operator.index(count) < 0:
         raise ValueError(
-            f"count must be a plain whole number of samples (under jit, a static one), not {count!r}"
+            f"count must be a plain whole number (under jit, a static one), not {count!r}"
         )
     return operator.index(count)
 

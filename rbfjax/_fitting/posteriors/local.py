@@ -54,7 +54,7 @@ class _Seen:
         if is_traced(arguments.scale):
             raise ValueError(
                 "a local posterior must see scale for its mean and std, and here it is traced; "
-                "learn scale by log_likelihood and then pass it as a constant, or use method='dense'"
+                "learn scale by log_likelihood and pass it as a constant, or use method='dense'"
             )
         problem = replace(self.problem, scale=arguments.scale, smoothing=arguments.smoothing)
         plan = plan_local(problem, arguments.epsilon)

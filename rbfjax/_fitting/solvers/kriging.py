@@ -119,7 +119,7 @@ def local_evidence(
     counts: EitherArray,
     scale: np.ndarray | None,
 ) -> tuple[Evidence, EitherArray]:
-    """With a status. Point i stands for `counts[i]` rows, and `scale` is that to find neighbours."""
+    """With a status. Point i stands for `counts[i]` rows, and `scale` finds the neighbours."""
     plain = replace(problem, scale=scale, smoothing=np.zeros(()))
     basis = Setting.of(plain, np.ones(()), FLOAT64).polynomial_basis()[0]
     basis = basis[:, basis.any(0)]
