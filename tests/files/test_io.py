@@ -77,7 +77,9 @@ def test_old_files_give_their_old_answers_in_either_precision(path, name):
     content, points, values = sample(name)
     path.write_bytes(content)
     rbfjax.save(rbfjax.load(path), path)
-    np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-9)
+    found = rbfjax.load(path)(points)
+    assert found.dtype == (np.float32 if name.startswith("narrow") else np.float64)
+    np.testing.assert_allclose(found, values, atol=1e-5 if name.startswith("narrow") else 1e-9)
     with jax.enable_x64(False):
         np.testing.assert_allclose(rbfjax.load(path)(points), values, atol=1e-5)
 
@@ -86,7 +88,8 @@ def test_every_kind_of_model_can_be_saved_and_has_a_sample():
     kinds, classes = {path: kind for kind, path in KINDS.items()}, [rbfjax.Model]
     for model in classes:
         classes += model.__subclasses__()
-        if dataclasses.is_dataclass(model) and model.__module__.startswith("rbfjax."):
+        is_given_out = model.__module__.startswith("rbfjax.") and model.__name__[0] != "_"
+        if dataclasses.is_dataclass(model) and is_given_out:
             assert f"{kinds[f'{model.__module__}:{model.__name__}']}-v1" in SAMPLES
 
 

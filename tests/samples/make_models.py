@@ -87,10 +87,24 @@ def spline(period=(120, None), **options):
     return rbfjax.fit_grid((x, y), values, period=period, **options)
 
 
+def ellipsoids():
+    return rbfjax.from_weights(X[:9], Y[:9], "gaussian", RNG.random((9, 2, 2)) / 30)
+
+
+def narrow_dense():
+    with jax.enable_x64(False):
+        return rbfjax.fit(X[:30], Y[:30], kernel="cubic")
+
+
+def narrow_local():
+    with jax.enable_x64(False):
+        return local()
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     first = dense, labelled, spline, local, packed, lattice, hermite, collocation, spherical
-    for make in (*first, renumbered, draw):
+    for make in (*first, renumbered, draw, ellipsoids, narrow_dense, narrow_local):
         path = FOLDER / f"{make.__name__}-v1.rbf"
         if (zipped := path.with_suffix(".rbf.gz")).exists():
             continue
