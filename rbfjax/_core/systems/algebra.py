@@ -9,10 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rbfjax._core.arrays.library import EitherArray, library_for
+from rbfjax._core.arrays.library import EitherArray, library_for, matmul
 
 State = TypeVar("State")
 _Linear = Callable[[EitherArray], EitherArray]
+_LEAST_THREADED = 2**13  # Multiplications in a product.
+
+
+def product(left: EitherArray, right: EitherArray) -> EitherArray:
+    """A matrix product, on the host by the BLAS that factorises: SciPy's threads fight NumPy's."""
+    is_plain = library_for(left, right) is np and left.ndim == right.ndim == 2
+    if not is_plain or left.size * right.shape[1] < _LEAST_THREADED or left.dtype != right.dtype:
+        return matmul(left, right)
+    from scipy.linalg.blas import get_blas_funcs
+
+    # BLAS reads columns first, so it takes the transposes without a copy.
+    return get_blas_funcs("gemm", (left,))(1.0, right.T, left.T).T
 
 
 def shifted(matrix: EitherArray, shift: EitherArray) -> EitherArray:

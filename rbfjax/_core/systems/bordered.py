@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbfjax._core.arrays.library import EitherArray, constant, library_for, matmul, with_rank
+from rbfjax._core.arrays.library import EitherArray, constant, library_for, with_rank
 from rbfjax._core.arrays.rows import pad_rows
 from rbfjax._core.systems import algebra
+from rbfjax._core.systems.algebra import product
 
 Way = Literal["cholesky", "lu", "pseudo-inverse"]
 
@@ -64,16 +65,16 @@ class System:
         if self.way == "cholesky":
             return self.project(algebra.solve_cholesky(self.factors, free))
         vectors, inverses = self.factors
-        return self.project(matmul(vectors, inverses[:, None] * matmul(vectors.T, free)))
+        return self.project(product(vectors, inverses[:, None] * product(vectors.T, free)))
 
     def shares(self, kernels: EitherArray, terms: EitherArray) -> EitherArray:
         """Each value's share (n, q) in the fit at places that have these kernels and terms."""
         right = library_for(kernels, terms).concatenate([kernels, terms])
-        return self._split(self._solve_once(right, matmul(self.matrix, self.basis)))[0]
+        return self._split(self._solve_once(right, product(self.matrix, self.basis)))[0]
 
     def misfit(self, values: Array, weights: Array, coefficients: Array) -> EitherArray:
         """What a solution leaves of the values, (n, columns): rounding error, if all is well."""
-        return values - matmul(self.matrix, weights) - matmul(self.basis, coefficients)
+        return values - product(self.matrix, weights) - product(self.basis, coefficients)
 
     def project(self, columns: EitherArray) -> EitherArray:
         return project(self.basis, columns)
@@ -99,11 +100,11 @@ class System:
         return stacked[: len(self.matrix)], stacked[len(self.matrix) :]
 
     def _apply(self, solution: EitherArray) -> EitherArray:
-        return apply_bordered(lambda weights: matmul(self.matrix, weights), self.basis, solution)
+        return apply_bordered(lambda weights: product(self.matrix, weights), self.basis, solution)
 
     def _solve_refined(self, right: EitherArray) -> EitherArray:
         """A second pass, on what the first left, takes out most of the jitter and rounding."""
-        image = matmul(self.matrix, self.basis)
+        image = product(self.matrix, self.basis)
 
         def improve(solution: EitherArray) -> EitherArray:
             return solution + self._solve_once(right - self._apply(solution), image)
@@ -114,8 +115,8 @@ class System:
         if self.way == "lu":
             return algebra.solve_lu(self.factors, right)
         (values, moments), library = self._split(right), library_for(right, image)
-        weights = matmul(self.basis, moments) + self.weights(values - matmul(image, moments))
-        coefficients = matmul(self.basis.T, values) - matmul(image.T, weights)
+        weights = product(self.basis, moments) + self.weights(values - product(image, moments))
+        coefficients = product(self.basis.T, values) - product(image.T, weights)
         spare = library.where(self.dropped[:, None], moments, 0)
         return library.concatenate([weights, coefficients + spare])
 
@@ -142,8 +143,8 @@ def apply_bordered(
     library, count = library_for(solution, basis), len(basis)
     weights, coefficients = solution[:count], solution[count:]
     spare = library.where(dropped_terms(basis)[:, None], coefficients, 0)
-    values = multiply(weights) + matmul(basis, coefficients)
-    return library.concatenate([values, matmul(basis.T, weights) + spare])
+    values = multiply(weights) + product(basis, coefficients)
+    return library.concatenate([values, product(basis.T, weights) + spare])
 
 
 def dropped_terms(basis: EitherArray) -> EitherArray:
@@ -153,22 +154,22 @@ def dropped_terms(basis: EitherArray) -> EitherArray:
 
 def project(basis: EitherArray, columns: EitherArray) -> EitherArray:
     """What is left of columns (n, k) once their polynomials are taken out."""
-    return columns - matmul(basis, matmul(basis.T, columns)) if basis.size else columns
+    return columns - product(basis, product(basis.T, columns)) if basis.size else columns
 
 
 def projected(
     matrix: EitherArray, basis: EitherArray, lift: EitherArray
 ) -> Callable[[EitherArray], EitherArray]:
     """A function from a jitter to P (K + jitter I) P + lift Q Q'."""
-    library, image = library_for(matrix, basis), matmul(matrix, basis)
-    corner = matmul(basis.T, image) + lift * np.eye(basis.shape[1], dtype=matrix.dtype)
-    bare = image - matmul(basis, corner) / 2
+    library, image = library_for(matrix, basis), product(matrix, basis)
+    corner = product(basis.T, image) + lift * np.eye(basis.shape[1], dtype=matrix.dtype)
+    bare = image - product(basis, corner) / 2
 
     def with_jitter(jitter: EitherArray) -> EitherArray:
         # Depending on the jitter also keeps the compiler from storing each update between tries.
         half = bare + jitter / 2 * basis
         if library is np or basis.shape[1] > _MOST_UNROLLED_TERMS:
-            total = matmul(-library.hstack([basis, half]), library.hstack([half, basis]).T)
+            total = product(-library.hstack([basis, half]), library.hstack([half, basis]).T)
             total += matrix
         else:
             total = matrix
@@ -181,7 +182,7 @@ def projected(
 
 def reorthonormalizer(basis: Array) -> Array:
     """An upper triangle T that makes `basis @ T` orthonormal, and leaves its zero columns zero."""
-    lower = jnp.linalg.cholesky(matmul(basis.T, basis) + jnp.diag(dropped_terms(basis)))
+    lower = jnp.linalg.cholesky(product(basis.T, basis) + jnp.diag(dropped_terms(basis)))
     identity = jnp.eye(len(lower), dtype=basis.dtype)
     return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
 
