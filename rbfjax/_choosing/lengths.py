@@ -9,6 +9,7 @@ import numpy as np
 from rbfjax._choosing.subsets import Subset
 from rbfjax._core.kernels.polynomial import count_terms
 from rbfjax._core.kernels.radial import Kernel
+from rbfjax._core.systems.algebra import shifted
 from rbfjax._core.systems.bordered import factorized, projected
 from rbfjax._eager.host.sums import squares_between
 
@@ -100,8 +101,8 @@ class Descent:
 
         points, trust = subset.points / scale, subset.trust[:, None] * subset.trust
         squares = squares_between(points, points)
-        matrix = trust * self.kernel(squares)
-        np.einsum("ii->i", matrix)[:] += subset.trust**2 * subset.smoothing + smoothing
+        noise = subset.trust**2 * subset.smoothing + smoothing
+        matrix = shifted(trust * self.kernel(squares), noise)
         basis = subset.basis[:, : subset.is_settled[: count_terms(len(scale), self.degree)].sum()]
         system = factorized(matrix, basis, "cholesky")
         lower = lapack.dpotri(system.factors, lower=True)[0]

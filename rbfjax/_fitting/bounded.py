@@ -61,9 +61,8 @@ def _refuse_contradictions(problem: Problem, bounds: EitherArray) -> None:
         limits = sign * np.where(is_exact, values, bounds[:, 1 - side].astype(values.dtype))
         order = np.lexsort((limits, places))
         others = order[np.searchsorted(places[order], places)]
-        if len(
-            rows := np.flatnonzero(sign * bounds[:, side].astype(values.dtype) > limits[others])
-        ):
+        rows = np.flatnonzero(sign * bounds[:, side].astype(values.dtype) > limits[others])
+        if len(rows):
             first, second = sorted(problem.rows[[rows[0], others[rows[0]]]])
             raise ValueError(
                 f"the bounds cannot be met: rows {first} and {second} are at one point, and no "

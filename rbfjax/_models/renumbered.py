@@ -27,10 +27,6 @@ class Renumbered(Wrapper):
     bounds: tuple[float, ...] = field(default=(), metadata={"static": True})
 
     @property
-    def dimension(self) -> int:
-        return self.inner.dimension
-
-    @property
     def _middle(self) -> float:
         return float(np.reshape(self.bounds, (2, self.dimension))[:, self.axis].mean())
 

@@ -17,6 +17,10 @@ class Wrapper(Model):
     inner: Any
 
     @property
+    def dimension(self) -> int:
+        return self.inner.dimension
+
+    @property
     def output_shape(self) -> tuple[int, ...]:
         return self.inner.output_shape
 

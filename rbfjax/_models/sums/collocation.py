@@ -31,10 +31,6 @@ class Collocation(Wrapper):
     digits: Digits | None = None
 
     @property
-    def dimension(self) -> int:
-        return self.inner.dimension
-
-    @property
     def bounds(self) -> Array:
         """The least of each coordinate in the conditions, then the greatest."""
         return jnp.concatenate([self.inner.centers.min(0), self.inner.centers.max(0)])

@@ -55,10 +55,6 @@ class Draw(Wrapper):
     digits: Digits | None = None
 
     @property
-    def dimension(self) -> int:
-        return self.inner.dimension
-
-    @property
     def bounds(self) -> Array:
         """The least of each coordinate in the data, then the greatest."""
         return jnp.concatenate([self.inner.centers.min(0), self.inner.centers.max(0)])

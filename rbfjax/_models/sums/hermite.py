@@ -22,10 +22,6 @@ class Hermite(Wrapper):
     dipoles: Dense  # With values (*out, d).
 
     @property
-    def dimension(self) -> int:
-        return self.inner.dimension
-
-    @property
     def bounds(self) -> Array:
         """The least of each coordinate in the data, then the greatest."""
         centers = jnp.concatenate([self.inner.centers, self.dipoles.centers])
